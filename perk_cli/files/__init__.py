@@ -1,0 +1,1 @@
+"""Images, sidecars, protocol files, model files and atomic writes."""

@@ -1,0 +1,45 @@
+"""What one run says: notices, warnings, stage timings and progress."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+T = TypeVar("T")
+log = logging.getLogger("perk")
+
+
+@dataclass
+class Journal:
+    """Logs as it goes, and keeps warnings and timings for the run's record."""
+
+    prefix: str = ""
+    chatty: bool = True
+    warnings: list[str] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def note(self, message: str) -> None:
+        if self.chatty:
+            log.info("%s%s", self.prefix, message)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+        log.warning("%s%s", self.prefix, message)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        spent = time.perf_counter() - start
+        self.seconds[name] = round(self.seconds.get(name, 0.0) + spent, 4)
+        self.note(f"{name}: {spent:.2f} s")
+
+    def progress(self, items: Iterable[T], total: int, label: str) -> Iterable[T]:
+        if not (self.chatty and log.isEnabledFor(logging.INFO) and sys.stderr.isatty()):
+            return items
+        from tqdm import tqdm
+
+        return tqdm(items, total=total, desc=label, leave=False, delay=0.2)

@@ -1,0 +1,62 @@
+"""Blocks of work on a thread pool, with BLAS held to one thread."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def default_threads() -> int:
+    """The CPUs that this process may use: the least of its affinity and the scheduler's limits."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
+        value = os.environ.get(name, "").split(",")[0].strip()
+        if value.isdecimal() and int(value) > 0:
+            limits.append(int(value))
+    return min(limits)
+
+
+@cache
+def _blas() -> Any:
+    import numpy as np
+    from threadpoolctl import ThreadpoolController
+
+    # glibc maps every large temporary afresh, at a page fault per 4 kB, until it has seen a larger
+    # block freed. Freeing one untouched block here makes it reuse memory instead.
+    np.empty(31 << 20, np.uint8)
+    return ThreadpoolController()
+
+
+def single_blas() -> AbstractContextManager[Any]:
+    """One BLAS thread: faster beside our own threads, and its rounding does not depend on the machine's size."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+def ordered_map(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
+    """Results in the order of `items`. Few are in flight, so memory is flat and an error stops the rest."""
+    with single_blas():
+        if threads == 1:
+            yield from map(work, items)
+            return
+        pending: deque[Future[R]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                for item in items:
+                    pending.append(pool.submit(work, item))
+                    if len(pending) > 2 * threads:
+                        yield pending.popleft().result()
+                while pending:
+                    yield pending.popleft().result()
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` that cover `range(total)`."""
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]

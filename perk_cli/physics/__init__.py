@@ -1,0 +1,1 @@
+"""Sequences, tissue, priors, noise and Fisher information."""

@@ -1,0 +1,32 @@
+"""What is recorded about an image: by the scanner in a sidecar, and by the protocol."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """One volume's sidecar, in our units.
+
+    `settings` holds those of flip_deg, tr_ms, te_ms, ti_ms, echo and so on that were recorded.
+    `kind` holds the lower-case words that name the sequence, such as "gr", "se" or "vfa".
+    """
+
+    settings: dict[str, float] = field(default_factory=dict)
+    kind: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Image:
+    """One image that a protocol expects.
+
+    `settings` lists the values that a sidecar may give for each setting; the first is the usual one.
+    A `signed` image keeps its sign, up to a phase shared by all such images; others are magnitudes.
+    A `bright` image is never zero in tissue, so a zero there means missing data.
+    """
+
+    name: str
+    scan: str
+    settings: dict[str, tuple[float, ...]]
+    echo: int | None = None
+    signed: bool = False
+    bright: bool = False

@@ -1,0 +1,73 @@
+"""Fisher information of a protocol, in the high-SNR limit where magnitude noise is Gaussian."""
+
+from itertools import product
+
+import numpy as np
+
+from perk_cli.errors import PerkError, listing
+from perk_cli.physics.protocol import Protocol, Values
+from perk_cli.physics.tissue import Array, Tissue
+
+
+def natural_scale(protocol: Protocol, name: str, value: Array | float) -> Array | float:
+    """What an error is judged against: the value, or the prior's width where the value can be zero."""
+    low, high = protocol.latent[name].support
+    return value if low > 0 else high - low
+
+
+def relative_jacobian(protocol: Protocol, values: Values) -> Array:
+    """Signal change at M0 = 1 per relative change of M0 and each latent: (voxels, images, 1 + latent)."""
+    tissue = Tissue(values)
+    base = {name: np.broadcast_to(value, tissue.voxels) for name, value in tissue.values.items()}
+    columns = [protocol.amplitudes(base)]
+    for name in protocol.latent:
+        step = 1e-5 * natural_scale(protocol, name, base[name])
+        above, below = (protocol.amplitudes(base | {name: base[name] + sign * step}) for sign in (1, -1))
+        columns.append((above - below) / 2e-5)
+    return np.array(columns).T
+
+
+def relative_bounds(protocol: Protocol, values: Values, sigma: float) -> tuple[Array, Array]:
+    """Relative Cramér-Rao standard deviations (1 + latent, voxels), and the Fisher condition number.
+
+    `sigma` is in units of M0.
+    """
+    jacobian = relative_jacobian(protocol, values)
+    missing = max(0, jacobian.shape[2] - jacobian.shape[1])
+    _, singular, axes = np.linalg.svd(np.pad(jacobian, ((0, 0), (0, missing), (0, 0))), full_matrices=False)
+    singular = np.maximum(singular, 1e-16 * singular[:, :1] + 1e-100)
+    bounds = sigma * np.sqrt(((axes / singular[:, :, None]) ** 2).sum(axis=1))
+    return bounds.T, (singular[:, 0] / singular[:, -1]) ** 2
+
+
+def prior_survey(protocol: Protocol, count: int) -> dict[str, Array]:
+    """Physical tissue across the prior: its corners, where the worst case usually lies, and random draws."""
+    corners = np.array(list(product(*(prior.support for prior in protocol.priors.values())))).T
+    drawn = protocol.draw(count, np.random.default_rng(0))
+    values = {name: np.concatenate([row, drawn[name]]) for name, row in zip(drawn, corners, strict=True)}
+    keep = protocol.physical(values)
+    return {name: value[keep] for name, value in values.items()}
+
+
+def require_identifiable(protocol: Protocol, jointly: bool) -> None:
+    """Refuse a latent parameter that only scales the signal or, if `jointly`, that others can mimic."""
+    with np.errstate(all="ignore"):
+        jacobian = relative_jacobian(protocol, protocol.draw(12, np.random.default_rng(0)))
+        jacobian /= np.linalg.norm(jacobian[:, :, :1], axis=1, keepdims=True)
+    jacobian = jacobian[np.isfinite(jacobian).all(axis=(1, 2))]
+    if not len(jacobian):
+        raise PerkError("these scans give no signal over the prior. Check their times and the ranges.")
+
+    def hidden(column: int, others: list[int]) -> bool:
+        basis, own = jacobian[:, :, others], jacobian[:, :, [column]]
+        return bool(np.abs(own - basis @ (np.linalg.pinv(basis, 1e-9) @ own)).max() < 1e-7)
+
+    names = dict(enumerate(protocol.latent, start=1))
+    lost = [name for column, name in names.items() if hidden(column, [0])]
+    if not lost and jointly:
+        lost = [name for column, name in names.items() if hidden(column, [0, *(set(names) - {column})])]
+    if lost:
+        raise PerkError(
+            f"these images cannot reveal {listing(lost)}: M0 or another latent parameter mimics any change. "
+            "Add a scan that is sensitive to it, or make it fixed or known."
+        )

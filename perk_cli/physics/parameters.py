@@ -1,0 +1,40 @@
+"""The quantities that a signal depends on, other than M0."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named property of a voxel.
+
+    `usual` is the prior range that `perk init` proposes, and `limits` what a protocol may ask for.
+    With a `default`, a protocol need not mention the parameter. `unit` is "ms", "Hz" or "".
+    """
+
+    name: str
+    usual: tuple[float, float]
+    unit: str = ""
+    limits: tuple[float, float] = (-1e9, 1e9)
+    default: float | None = None
+
+    @property
+    def range_key(self) -> str:
+        return {"ms": "range_ms", "Hz": "range_hz"}.get(self.unit, "range")
+
+
+T1 = Parameter("T1", (10.0, 10000.0), "ms", (1.0, 1e6))
+T2 = Parameter("T2", (5.0, 2500.0), "ms", (0.5, 1e6))
+KAPPA = Parameter("kappa", (0.5, 1.5), limits=(0.01, 5.0), default=1.0)
+INVERSION = Parameter("inversion", (0.5, 1.1), limits=(0.01, 2.0), default=1.0)
+OFF_RESONANCE = Parameter("off_resonance", (-100.0, 100.0), "Hz", (-1e5, 1e5), default=0.0)
+FRACTION = Parameter("fraction", (-0.1, 0.4), limits=(-1.0, 2.0))
+
+POOLS = ("fast", "slow")
+POOLED = (T1.name, T2.name)
+
+
+def per_pool(parameter: Parameter) -> list[Parameter]:
+    """The parameter as a two-pool protocol names it: each pool relaxes on its own."""
+    if parameter.name not in POOLED:
+        return [parameter]
+    return [replace(parameter, name=f"{parameter.name}_{pool}") for pool in POOLS]

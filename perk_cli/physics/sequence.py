@@ -1,0 +1,131 @@
+"""The base of every signal model."""
+
+import re
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, field_validator, model_validator
+
+from perk_cli.physics.acquisition import Acquisition, Image
+from perk_cli.physics.parameters import Parameter
+from perk_cli.physics.schema import Section, SettingError, lower_case
+from perk_cli.physics.tissue import Array, Tissue
+
+SIDECAR_SETTINGS = ("flip_deg", "tr_ms", "te_ms", "ti_ms", "phase_cycle_deg", "spoil_deg")
+_TAGS = {"flip_deg": "fa", "phase_cycle_deg": "pc"}
+
+
+class Sequence(Section):
+    """One scan: the acquisition in the fields, the tissue in the call.
+
+    A subclass declares its fields, `parameters` and `signal`; the rest is optional.
+    A field that is a tuple holds one value for all images, or one for each.
+    """
+
+    sequence: Annotated[str, BeforeValidator(lower_case)]
+    name: str | None = None
+
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    analytic: ClassVar[tuple[str, ...]] = ()
+    """The parameters that `slopes` differentiates. Finite differences serve for the others."""
+    kinked: ClassVar[bool] = False
+    """Whether the fit has local minima, so that refinement should try several starts."""
+    echo_train: ClassVar[bool] = False
+    """Whether the images are successive echoes, named e1, e2 and so on."""
+    bright: ClassVar[bool] = False
+    """Whether no image is ever zero in tissue."""
+    nonnegative: ClassVar[bool] = False
+    """Whether `signal` is real and never negative, which saves taking its magnitude."""
+
+    @abstractmethod
+    def signal(self, tissue: Tissue) -> Array:
+        """The noiseless signal at M0 = 1, with its sign or phase: (images, voxels)."""
+
+    def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
+        """`signal`, and its derivative by the logarithm of each `analytic` parameter."""
+        return self.signal(tissue), {}
+
+    @property
+    def costly(self) -> bool:
+        """Whether `signal` is slow enough that the estimator should learn a fast copy of it."""
+        return False
+
+    def can_omit(self, parameter: str, scans: tuple["Sequence", ...]) -> bool:
+        """Whether a protocol of `scans` may leave out this parameter, though it has no default."""
+        return False
+
+    @classmethod
+    def recognises(cls, acquisition: Acquisition) -> bool:
+        """Whether a sidecar describes this sequence."""
+        return False
+
+    @classmethod
+    def proposed_fixed(cls) -> dict[str, float]:
+        """Parameters that `perk init` fixes, since this sequence alone hardly reveals them."""
+        return {}
+
+    @property
+    def lists(self) -> dict[str, tuple[float, ...]]:
+        return {key: value for key, value in self if isinstance(value, tuple)}
+
+    @property
+    def count(self) -> int:
+        return max(map(len, self.lists.values()), default=1)
+
+    def each(self, key: str) -> tuple[float, ...]:
+        """A setting with one value for each image."""
+        values: tuple[float, ...] = getattr(self, key)
+        return values * (self.count // len(values))
+
+    def images(self, name: str) -> list[Image]:
+        """The images in the order of `signal`'s rows, for a scan called `name`."""
+        recorded = {key: self.each(key) for key in SIDECAR_SETTINGS if key in self.lists}
+        return [
+            Image(
+                name + suffix,
+                name,
+                {key: (values[index],) for key, values in recorded.items()},
+                echo=index + 1 if self.echo_train else None,
+                bright=self.bright,
+            )
+            for index, suffix in enumerate(self._suffixes())
+        ]
+
+    def _suffixes(self) -> list[str]:
+        if self.count == 1:
+            return [""]
+        if self.echo_train:
+            return [f"_e{index + 1}" for index in range(self.count)]
+        varied = {_TAGS.get(k, k.split("_")[0]): v for k, v in self.lists.items() if len(set(v)) > 1}
+        by_value = [
+            "".join(f"_{tag}{values[index]:g}" for tag, values in varied.items()).replace(".", "p")
+            for index in range(self.count)
+        ]
+        if len(set(by_value)) == self.count <= 64:
+            return by_value
+        return [f"_n{index + 1}" for index in range(self.count)]
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _name_suits_a_file(cls, name: Any) -> str:
+        if not re.fullmatch(r"[^\W_][\w.+-]{0,63}", str(name)):
+            raise ValueError("a name is part of a file name: use up to 64 letters, digits, '_' and '-'.")
+        return str(name)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key, values in self.lists.items():
+            if len(values) not in (1, self.count):
+                raise SettingError(
+                    f"{len(values)} values, but another list has {self.count}. "
+                    "Give one value, or one for each image.",
+                    key,
+                )
+        for key in ("te_ms", "ti_ms"):
+            if key in self.lists and "tr_ms" in self.lists:
+                for time, tr in zip(self.each(key), self.each("tr_ms"), strict=True):
+                    if time >= tr:
+                        raise SettingError(
+                            f"{key[:2].upper()} {time:g} is not below TR {tr:g}. Give both in ms.", key
+                        )
+        return self

@@ -1,0 +1,51 @@
+"""Fingerprinting with an unbalanced steady-state readout."""
+
+from dataclasses import replace
+
+import numpy as np
+from pydantic import Field
+
+from perk_cli.physics.acquisition import Image
+from perk_cli.physics.parameters import INVERSION, KAPPA, T1, T2
+from perk_cli.physics.phase_graph import PhaseGraph
+from perk_cli.physics.sequence import Sequence
+from perk_cli.physics.tissue import Array, Tissue
+from perk_cli.physics.units import Degrees, GradientEchoMs, RepetitionMs
+
+
+class Fisp(Sequence):
+    """One image for each pulse of a schedule, from relaxed tissue, with one cycle of dephasing a TR.
+
+    `ti_ms` is the time from an inversion to the first pulse, if there is one. With `complex`, the
+    images keep their sign, up to a phase of each voxel's own.
+    """
+
+    flip_deg: Degrees
+    tr_ms: RepetitionMs
+    te_ms: GradientEchoMs
+    ti_ms: float | None = Field(None, ge=1, le=1e5)
+    complex: bool = True
+
+    parameters = (T1, T2, KAPPA, INVERSION)
+
+    @property
+    def costly(self) -> bool:
+        return True
+
+    def signal(self, tissue: Tissue) -> Array:
+        angles = tissue.flip(self.each("flip_deg"))
+        e1, e2 = (tissue.decay(name, self.each("tr_ms")) for name in ("T1", "T2"))
+        graph = PhaseGraph(tissue.voxels, self.count)
+        inverted = (1 + tissue["inversion"]) * tissue.decay("T1", (self.ti_ms,))[0] if self.ti_ms else 0.0
+        graph.start(longitudinal=1 - inverted)
+        echoes = np.empty((self.count, tissue.voxels))
+        for pulse in range(self.count):
+            graph.pulse(angles[pulse])
+            echoes[pulse] = graph.echo
+            graph.relax(e1[pulse], e2[pulse])
+            graph.dephase()
+        return echoes * tissue.decay("T2", self.te_ms)
+
+    def images(self, name: str) -> list[Image]:
+        # A sidecar holds one nominal angle and TR for the whole schedule, which say nothing of a frame.
+        return [replace(image, settings={}, signed=self.complex) for image in super().images(name)]

@@ -1,0 +1,65 @@
+"""Spoiled gradient echo."""
+
+import numpy as np
+
+from perk_cli.physics.acquisition import Acquisition
+from perk_cli.physics.parameters import KAPPA, T1, T2
+from perk_cli.physics.phase_graph import spoiled_steady_state
+from perk_cli.physics.sequence import Sequence
+from perk_cli.physics.tissue import Array, Tissue
+from perk_cli.physics.units import Degrees, GradientEchoMs, PerImage, RepetitionMs
+
+
+class Spgr(Sequence):
+    """sin a (1 − E1) / (1 − E1 cos a) × exp(−TE / T2). Without T2, the last factor is part of M0.
+
+    With `spoil_deg`, the RF phase increment, spoiling is incomplete and the steady state depends on T2.
+    """
+
+    flip_deg: Degrees
+    tr_ms: RepetitionMs
+    te_ms: GradientEchoMs | None = None
+    spoil_deg: PerImage | None = None
+
+    parameters = (T1, T2, KAPPA)
+    analytic = ("T1", "T2")
+    bright = True
+    nonnegative = True
+
+    @property
+    def costly(self) -> bool:
+        return self.spoil_deg is not None
+
+    def signal(self, tissue: Tissue) -> Array:
+        if self.spoil_deg is None:
+            return self.slopes(tissue)[0]
+        e1, e2 = tissue.decay("T1", self.tr_ms), tissue.decay("T2", self.tr_ms)
+        increment = np.radians(tissue.column(self.spoil_deg))
+        steady = spoiled_steady_state(tissue.flip(self.flip_deg), e1, e2, increment)
+        return np.abs(steady) * tissue.decay("T2", self.te_ms or (0.0,))
+
+    def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
+        tangent = tissue.half_tangent(self.flip_deg)
+        u, u_slope = tissue.recovery(self.tr_ms)
+        square = tangent * tangent
+        saturation = square / (u + square)
+        signal = saturation * u
+        signal /= tangent
+        signal *= 2
+        slopes = {}
+        if "T2" in tissue and self.te_ms:
+            signal = signal * tissue.decay("T2", self.te_ms)
+            slopes["T2"] = signal * -tissue.exponent("T2", self.te_ms)
+        saturation *= u_slope
+        slopes["T1"] = signal * saturation
+        return signal, slopes
+
+    def can_omit(self, parameter: str, scans: tuple[Sequence, ...]) -> bool:
+        echo_times = {te for scan in scans for te in scan.lists.get("te_ms", ())}
+        return parameter == "T2" and not self.costly and len(echo_times) <= 1
+
+    @classmethod
+    def recognises(cls, acquisition: Acquisition) -> bool:
+        named = acquisition.kind & {"spgr", "gr", "gre", "vfa", "flash", "gradient"}
+        plain = not acquisition.kind & {"ssfp", "ep", "se", "ir"} and "ti_ms" not in acquisition.settings
+        return plain and bool(named or (not acquisition.kind and "flip_deg" in acquisition.settings))

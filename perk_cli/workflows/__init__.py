@@ -1,0 +1,1 @@
+"""Whole jobs: map a scan, simulate one, run a study, write a report."""
