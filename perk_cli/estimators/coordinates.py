@@ -1,0 +1,43 @@
+"""The coordinates that estimators search in: a step of 0.01 is small for every parameter."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from perk_cli.physics.priors import Prior
+from perk_cli.physics.tissue import Array
+
+
+class Coordinates:
+    """The logarithm of a logarithmic parameter; any other divided by half its prior's width."""
+
+    def __init__(self, priors: Mapping[str, Prior]) -> None:
+        self.names = list(priors)
+        self.units = [None if p.logarithmic else (p.support[1] - p.support[0]) / 2 for p in priors.values()]
+        self.support = np.array([prior.support for prior in priors.values()])
+        ends = self.encode(self.support).astype(np.float32)
+        self.low, self.high = ends[:, :1], ends[:, 1:]
+
+    def encode(self, values: Array) -> Array:
+        """From physical values, of shape (parameters, voxels)."""
+        return np.array([row / unit if unit else np.log(row) for row, unit in zip(values, self.units, strict=True)])
+
+    def encode_within(self, values: Array) -> Array:
+        """The nearest point inside the prior, in float32."""
+        return self.encode(np.clip(values, self.support[:, :1], self.support[:, 1:])).astype(np.float32)
+
+    def decode(self, position: Array) -> Array:
+        values = np.empty_like(position)
+        for row, out, unit in zip(position, values, self.units, strict=True):
+            if unit:
+                np.multiply(row, unit, out=out)
+            else:
+                np.exp(row, out=out)
+        return values
+
+    def named(self, position: Array) -> dict[str, Array]:
+        return dict(zip(self.names, self.decode(position), strict=True))
+
+    def derivative(self, values: Array) -> Array:
+        """The change of each physical value per unit of its coordinate."""
+        return np.array([np.full_like(row, u) if u else row for row, u in zip(values, self.units, strict=True)])

@@ -1,0 +1,153 @@
+"""The signal model as estimators see it: in search coordinates, in float32, with its Jacobian."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from perk_cli.estimators.coordinates import Coordinates
+from perk_cli.estimators.settings import Config
+from perk_cli.estimators.subspace import Subspace, learn_subspace
+from perk_cli.estimators.surrogate import MAX_ERROR, Surrogate, learn_surrogate
+from perk_cli.journal import Journal
+from perk_cli.parallel import ordered_map, single_blas, spans
+from perk_cli.physics.protocol import Protocol, Values
+from perk_cli.physics.tissue import Array, Tissue
+
+Known = Mapping[str, Array]
+_SUBSPACE_ABOVE_IMAGES = 64
+_DIFFERENCE_STEP = 1e-6
+
+
+def exact_amplitudes(protocol: Protocol, values: Known, threads: int = 1) -> Array:
+    """`Protocol.amplitudes` in blocks that stay in the cache."""
+    count = len(next(iter(values.values())))
+    blocks = spans(count, max(64, 2**16 // len(protocol.images)))
+    parts = ordered_map(lambda s: protocol.amplitudes({n: v[s] for n, v in values.items()}), blocks, threads)
+    return np.concatenate(list(parts), axis=1)
+
+
+class Forward:
+    """Signals have shape (size, voxels): one row for each image, or for each dimension of the subspace."""
+
+    def __init__(self, config: Config, surrogate: Surrogate | None = None, subspace: Subspace | None = None):
+        self.config, self.surrogate, self.subspace = config, surrogate, subspace
+        self.latent = Coordinates(config.latent)
+        self.box = Coordinates(config.priors)
+        self.size = len(subspace.basis) if subspace else len(config.images)
+        self._analytic = config.pools == 1 and all(
+            not scan.costly and p.name in scan.analytic
+            for scan in config.scans
+            for p in scan.parameters
+            if p.name in config.latent
+        )
+        self._keeps_sign = config.signed.all() or (
+            config.pools == 1 and all(scan.nonnegative for scan in config.scans)
+        )
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self.size - len(self.config.latent) - 1
+
+    def observe(self, images: Array) -> Array:
+        """Measured images (images, voxels) as signals."""
+        return self.subspace.project(images, self.config.signed) if self.subspace else images
+
+    def in_box(self, values: Values) -> Array:
+        """Latent and known parameters scaled to [−1, 1]."""
+        position = self.box.encode(np.array(np.broadcast_arrays(*(values[name] for name in self.box.names))))
+        return (2 * position - (self.box.low + self.box.high)) / (self.box.high - self.box.low)
+
+    def images(self, values: Known) -> Array:
+        """Noiseless images at M0 = 1, before any projection."""
+        if self.surrogate:
+            amplitudes = self.surrogate.combine(self.surrogate.coefficients, self.in_box(values))
+        else:
+            amplitudes = self.config.amplitudes(values)
+        return amplitudes if self._keeps_sign else np.abs(amplitudes, out=amplitudes, where=self._magnitudes)
+
+    def signals(self, values: Known) -> Array:
+        if self.surrogate and self._keeps_sign:
+            return self.surrogate.combine(self._series[: self.size], self.in_box(values))
+        images = self.images(values)
+        return self.subspace.basis @ images if self.subspace else images
+
+    def linearise(self, position: Array, known: Known) -> Array:
+        """The signal, then its derivative along each latent coordinate: (1 + latent, size, voxels)."""
+        if self.surrogate:
+            stack = self.surrogate.combine(self._series, self.in_box({**known, **self.latent.named(position)}))
+            stack = stack.reshape(1 + len(position), -1, position.shape[1])
+            if self._keeps_sign:
+                return stack
+        else:
+            stack = (self._by_slopes if self._analytic else self._by_differences)(position, known)
+        if not self._keeps_sign:
+            stack *= np.where((stack[0] < 0) & self._magnitudes, np.float32(-1), np.float32(1))
+        return self.subspace.basis @ stack if self.subspace else stack
+
+    @property
+    def _magnitudes(self) -> Array:
+        return ~self.config.signed[:, None]
+
+    @cached_property
+    def _series(self) -> Array:
+        """The surrogate's coefficients for `linearise`, already projected where no sign is lost first."""
+        assert self.surrogate
+        stretch = 2 / (self.latent.high - self.latent.low)[:, 0]
+        slopes = [self.surrogate.derivative(axis) * factor for axis, factor in enumerate(stretch)]
+        series = np.array([self.surrogate.coefficients, *slopes])
+        if self.subspace and self._keeps_sign:
+            series = self.subspace.basis @ series
+        return series.reshape(-1, series.shape[-1])
+
+    def _by_slopes(self, position: Array, known: Known) -> Array:
+        latent = self.latent.named(position)
+        tissue = Tissue({**self.config.constants, **known, **latent}, np.float32)
+        stack = np.empty((1 + len(latent), len(self.config.images), position.shape[1]), np.float32)
+        row = 0
+        for scan, images in zip(self.config.scans, self.config.scan_images, strict=True):
+            rows = stack[:, row : row + len(images)]
+            rows[0], slopes = scan.slopes(tissue)
+            for out, name in zip(rows[1:], latent, strict=True):
+                out[...] = slopes.get(name, 0)
+            row += len(images)
+        for slope, value, unit in zip(stack[1:], latent.values(), self.latent.units, strict=True):
+            if unit:
+                slope *= unit / value
+        return stack
+
+    def _by_differences(self, position: Array, known: Known) -> Array:
+        stack = np.empty((1 + len(position), len(self.config.images), position.shape[1]), np.float32)
+        position = position.astype(np.float64)
+        stack[0] = base = self.config.amplitudes({**known, **self.latent.named(position)})
+        for out, step in zip(stack[1:], _DIFFERENCE_STEP * np.eye(len(position))[:, :, None], strict=True):
+            moved = self.config.amplitudes({**known, **self.latent.named(position + step)})
+            out[...] = (moved - base) / _DIFFERENCE_STEP
+        return stack
+
+
+def build_forward(config: Config, threads: int, journal: Journal) -> Forward:
+    """Learn the surrogate and the subspace, where the protocol calls for them."""
+    forward, settings = Forward(config), config.training
+    rng = np.random.default_rng([settings.seed, 0])
+    box = forward.box
+
+    def exact(position: Array) -> Array:
+        return exact_amplitudes(config, box.named(box.low + (position + 1) / 2 * (box.high - box.low)), threads)
+
+    with single_blas():
+        if config.costly and settings.surrogate:
+            surrogate = learn_surrogate(exact, forward.in_box(config.draw(128, rng)))
+            forward = Forward(config, surrogate)
+            if surrogate:
+                terms = len(surrogate.degrees)
+                journal.note(f"learned the signal model in {terms} terms; largest error {surrogate.error:.1e}")
+            else:
+                journal.note(f"no fast copy of the signal model is within {MAX_ERROR:g}; using the slow one")
+        long = len(config.images) > _SUBSPACE_ABOVE_IMAGES and not settings.raw
+        if settings.subspace or long or config.signed.any():
+            signals = forward.images(config.draw(2000, rng))
+            subspace = learn_subspace(signals, settings.subspace, len(config.latent) + 3)
+            forward = Forward(config, forward.surrogate, subspace)
+            journal.note(f"{len(config.images)} images are projected on {forward.size} singular vectors")
+    return forward

@@ -1,0 +1,154 @@
+"""Damped Gauss-Newton steps on the signal model, with M0 projected out, inside the prior's bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from perk_cli.estimators.forward import Forward, Known
+from perk_cli.estimators.small_systems import Triangle, dot, gram, solve
+from perk_cli.physics.tissue import Array
+
+_LONGEST_STEP = 2.0
+_NEGLIGIBLE = 1e-3
+"""A step that would lower the cost by less than this many σ² (3% of a standard deviation) is not taken."""
+_TINY = 1e-30
+
+
+@dataclass
+class Refined:
+    position: Array
+    scale: Array
+    """M0 for the unit signal."""
+    converged: Array
+
+
+def subset(known: Known, chosen: Array) -> Known:
+    return {name: value.take(chosen) if value.size > 1 else value for name, value in known.items()}
+
+
+def project(model: Array, measured: Array) -> tuple[Array, Array]:
+    """The M0 that fits best, and the residual that it leaves."""
+    scale = dot(model, measured) / (dot(model, model) + _TINY)
+    return scale, measured - scale * model
+
+
+def _hold_at_bounds(forward: Forward, position: Array, gradient: Array, curvature: Triangle) -> None:
+    """Take out of the system each coordinate that lies on a bound and is pushed against it."""
+    below, above = position <= forward.latent.low, position >= forward.latent.high
+    if below.any() or above.any():
+        free = ~((below & (gradient < 0)) | (above & (gradient > 0)))
+        gradient *= free
+        for i, row in enumerate(curvature):
+            for j in range(i):
+                row[j] *= free[i] & free[j]
+
+
+def _gauss_newton(
+    forward: Forward, unit: Array, known: Known, position: Array, damping: Array, valid: Array | None
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The cost and M0 here; a step; the fall in cost that it promises; and how M0 falls along each axis."""
+    stack = forward.linearise(position, known)
+    if valid is not None:
+        stack *= valid
+    model, slopes = stack[0], stack[1:]
+    products = dot(stack, model)
+    inverse = 1 / (products[0] + _TINY)
+    scale = dot(model, unit) * inverse
+    along = products[1:] * inverse
+    slopes -= along[:, None] * model
+    model *= -scale
+    model += unit  # now the residual
+    products = dot(stack, model)
+    cost, pull = products[0], products[1:]
+    gradient = pull / (scale + _TINY)
+    curvature = gram(slopes)
+    _hold_at_bounds(forward, position, gradient, curvature)
+    ridge = damping * sum((row[-1] for row in curvature[1:]), curvature[0][0]) + _TINY
+    for row in curvature:
+        row[-1] += ridge
+    step = solve(curvature, gradient)
+    return cost, scale, step, dot(step, pull) * scale, along
+
+
+def refine(forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None) -> Refined:
+    """Descend from `start` (latent, voxels), to fit signals of unit norm. Each voxel stops on its own.
+
+    `valid` (size, voxels) is False for samples to leave out, which must be zero in `unit`.
+    A step below the tolerance is taken without a check: the error left is about its square.
+    """
+    settings, low, high = forward.config.training, forward.latent.low, forward.latent.high
+    negligible = _NEGLIGIBLE / max(forward.degrees_of_freedom, 1)
+    least_damping = np.float32(3e-7)
+    position = previous = np.clip(start, low, high)
+    damping, previous_cost = np.full(1, least_damping), None
+    result, active = None, None
+    for steps_left in reversed(range(settings.max_steps)):
+        cost, scale, step, fall, along = _gauss_newton(forward, unit, known, position, damping, valid)
+        length = np.abs(step).max(axis=0)
+        small = length < settings.tolerance
+        done = small | (fall < negligible * cost)
+        moves = small | ~done if steps_left else small
+        step *= moves * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))
+        following = np.clip(position + step, low, high)
+        scale -= scale * dot(along, following - position)
+        # A step that raised the cost is taken back, and tried again with more damping.
+        failed = ~np.isfinite(length)
+        if previous_cost is not None:
+            failed |= cost > previous_cost * 1.0001 + 1e-12
+        if failed.any():
+            back = np.flatnonzero(failed)
+            following[:, back], cost[back], done[back] = previous[:, back], np.inf, False
+            position = np.where(failed, previous, position)
+            damping = np.where(failed, np.maximum(damping * 30, 0.01), np.maximum(damping / 2, least_damping))
+        elif damping.size > 1:
+            damping = np.maximum(damping / 2, least_damping)
+
+        if result is None:
+            result = Refined(following, scale, done)
+        else:
+            for out, row in zip(result.position, following, strict=True):
+                out[active] = row
+            result.scale[active], result.converged[active] = scale, done
+        going = np.flatnonzero(~done)
+        if not going.size:
+            break
+        active = going if active is None else active.take(going)
+        previous, position = position.take(going, axis=1), following.take(going, axis=1)
+        unit, known, previous_cost = unit.take(going, axis=1), subset(known, going), cost.take(going)
+        damping = damping.take(going) if damping.size > 1 else damping
+        valid = None if valid is None else valid.take(going, axis=1)
+    else:
+        assert result is not None
+        result.scale[active] = _evaluate(forward, unit, known, position, valid)[0]
+    return result
+
+
+def _evaluate(forward: Forward, unit: Array, known: Known, position: Array, valid: Array | None) -> tuple[Array, Array]:
+    model = forward.signals({**known, **forward.latent.named(position)})
+    scale, residual = project(model if valid is None else model * valid, unit)
+    return scale, dot(residual, residual)
+
+
+def _hops(latent: int, count: int) -> list[Array]:
+    """Offsets in shares of the prior's width: opposite pairs, from half of it down to a fiftieth."""
+    pairs = (count + 1) // 2
+    directions = np.random.default_rng(0).choice([-1.0, 1.0], (pairs, latent, 1))
+    sizes = np.geomspace(0.33, 0.02, pairs)
+    return [sign * size * way for size, way in zip(sizes, directions, strict=True) for sign in (1, -1)][:count]
+
+
+def refine_globally(forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None) -> Refined:
+    """`refine`, then again from points around the best so far, for models with local minima."""
+    best = refine(forward, unit, known, start, valid)
+    if not forward.config.training.restarts:
+        return best
+    low, width = forward.latent.low, forward.latent.high - forward.latent.low
+    best_cost = _evaluate(forward, unit, known, best.position, valid)[1]
+    for hop in _hops(len(start), forward.config.training.restarts):
+        elsewhere = low + (best.position - low + (hop * width).astype(np.float32)) % width
+        other = refine(forward, unit, known, elsewhere, valid)
+        cost = _evaluate(forward, unit, known, other.position, valid)[1]
+        better = cost < best_cost * 0.9999
+        best.position[:, better], best_cost[better] = other.position[:, better], cost[better]
+        best.scale[better], best.converged[better] = other.scale[better], other.converged[better]
+    return best

@@ -1,0 +1,128 @@
+"""A whole config: the protocol, with the settings of training and of grid search."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from perk_cli.errors import suggest
+from perk_cli.physics.protocol import Protocol, standard_name
+from perk_cli.physics.schema import Section, SettingError, lower_case
+
+MAX_FEATURES = 8000
+MAX_EXACT_SAMPLES = 5000
+MAX_SAMPLES = 10**8
+_ANY_CASE = BeforeValidator(lower_case)
+Positive = Annotated[float, Field(gt=0, le=1e12)]
+
+
+def _per_parameter(value: Any) -> Any:
+    return {standard_name(str(key)): each for key, each in value.items()} if isinstance(value, dict) else value
+
+
+class Training(Section):
+    """How the estimator is trained. `Config.settled` fills what is None to suit the protocol."""
+
+    regressors: Annotated[Literal["normalised", "raw"], _ANY_CASE] = "normalised"
+    kernel: Annotated[Literal["features", "exact"], _ANY_CASE] = "features"
+    samples: int | None = Field(None, ge=100, le=MAX_SAMPLES)
+    features: int | None = Field(None, ge=1, le=MAX_FEATURES)
+    bandwidth: float | None = Field(None, ge=1e-3, le=1e4)
+    regularisation: Annotated[Positive | dict[str, Positive], BeforeValidator(_per_parameter)] = 1e-9
+    affine: bool = False
+    snr: tuple[Positive, Positive] | None = None
+    refine: bool = True
+    max_steps: int = Field(40, ge=1, le=1000)
+    tolerance: float = Field(0.01, ge=1e-5, le=1)
+    restarts: int | None = Field(None, ge=0, le=100)
+    subspace: int | None = Field(None, ge=2, le=256)
+    surrogate: bool = True
+    seed: int = Field(0, ge=0, lt=2**63)
+
+    @model_validator(mode="after")
+    def _valid(self) -> Self:
+        if self.kernel == "exact" and (self.samples or 0) > MAX_EXACT_SAMPLES:
+            raise SettingError(
+                f"the exact kernel takes at most {MAX_EXACT_SAMPLES} samples, as its cost grows with their "
+                "cube. Use fewer, or 'kernel: features'.",
+                "samples",
+            )
+        if self.snr and self.snr[0] > self.snr[1]:
+            raise SettingError("this range is reversed. Put the lower end first.", "snr")
+        return self
+
+    @property
+    def raw(self) -> bool:
+        return self.regressors == "raw"
+
+
+class Grid(Section):
+    """The dictionary of `perk vpm`. A range defaults to the prior's."""
+
+    points: Annotated[int | dict[str, int], BeforeValidator(_per_parameter)] = 500
+    ranges: Annotated[dict[str, tuple[float, float]], BeforeValidator(_per_parameter)] = Field(
+        default_factory=dict
+    )
+    clusters: int = Field(20, ge=1, le=1000)
+
+    @field_validator("points")
+    @classmethod
+    def _enough(cls, points: int | dict[str, int]) -> int | dict[str, int]:
+        if min(points.values() if isinstance(points, dict) else [points], default=2) < 2:
+            raise ValueError("a grid needs at least 2 points on each axis.")
+        return points
+
+
+class Config(Protocol):
+    """The content of a protocol file."""
+
+    training: Training = Field(default_factory=Training)
+    vpm: Grid = Field(default_factory=Grid)
+
+    @property
+    def targets(self) -> list[str]:
+        """What is regressed. With normalised signals, M0 follows in closed form instead."""
+        return ["M0", *self.latent] if self.training.raw else list(self.latent)
+
+    @model_validator(mode="after")
+    def _settings_fit_the_protocol(self) -> Self:
+        rho = self.training.regularisation
+        if isinstance(rho, dict) and set(rho) != set(self.targets):
+            message = f"give one number, or one for each of {', '.join(self.targets)}."
+            raise SettingError(message, "training", "regularisation")
+        for key in ("points", "ranges"):
+            for name in section if isinstance(section := getattr(self.vpm, key), dict) else ():
+                if name not in self.latent:
+                    raise SettingError(f"{name} is not latent. {suggest(name, self.latent)}", "vpm", key, name)
+        for name, (low, high) in self.vpm.ranges.items():
+            least, most = self.parameters[name].limits
+            if not least <= low < high <= most or (self.latent[name].logarithmic and low <= 0):
+                raise SettingError(f"give a rising range within {least:g} to {most:g}.", "vpm", "ranges", name)
+        if self.training.raw and (self.signed.any() or self.training.subspace):
+            raise SettingError("raw regressors take magnitudes, with no subspace.", "training", "regressors")
+        if not len(self.latent) < (self.training.subspace or 10**9):
+            raise SettingError("a subspace needs more dimensions than there are latents.", "training", "subspace")
+        return self
+
+    def with_training(self, **changes: Any) -> Self:
+        training = Training.model_validate(self.training.model_dump() | changes)
+        return self.model_copy(update={"training": training})
+
+    def settled(self) -> Self:
+        """With every default written out, so that a stored model does not depend on later defaults."""
+        now, latent = self.training, len(self.latent)
+        # Refinement needs only a start in the right basin; without it the features carry the precision.
+        features = {1: 24, 2: 48}.get(latent, 256) if now.refine and not now.raw else 1000
+        if now.refine and self.costly:
+            features = max(features, 256)
+        defaults = {
+            "samples": 2000 if now.kernel == "exact" else 100_000,
+            "features": features,
+            "bandwidth": 2**0.6 if now.raw else 2.0 * max(len(self.priors), min(len(self.images), 16)) ** 0.5,
+            "snr": (30.0, 1000.0),
+            "restarts": 8 if any(scan.kinked for scan in self.scans) else 0,
+        }
+        return self.with_training(**{key: v for key, v in defaults.items() if getattr(now, key) is None})
+
+    def as_data(self) -> dict[str, Any]:
+        """Plain data that validates back to this config."""
+        return self.model_dump(mode="json", exclude_none=True)

@@ -1,0 +1,119 @@
+"""Training: simulate noisy signals over the prior, and regress the parameters on them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from perk_cli.errors import PerkError
+from perk_cli.estimators.forward import Forward, build_forward
+from perk_cli.estimators.kernels import RandomFeatures
+from perk_cli.estimators.model import Calibration, Model, normalise, regressors
+from perk_cli.estimators.regression import Scaling, Spectrum, exact_spectrum, feature_spectrum
+from perk_cli.estimators.settings import Config
+from perk_cli.journal import Journal
+from perk_cli.parallel import single_blas
+from perk_cli.physics.fisher import natural_scale, require_identifiable
+from perk_cli.physics.noise import add_noise
+from perk_cli.physics.tissue import Array
+
+_BLOCK = 4096
+# Each use of the seed has its own stream. Stream 0 builds the forward model.
+_TRAINING, _FEATURES, _UNSEEN = 1, 2, 3
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Noisy signals of random tissue, for the estimator that `forward.config` describes."""
+
+    forward: Forward
+    calibration: Calibration | None
+
+    def _draw(self, count: int, *stream: int) -> tuple[Array, dict[str, Array]]:
+        config = self.forward.config
+        rng = np.random.default_rng([config.training.seed, *stream])
+        values = config.draw(count, rng)
+        with np.errstate(all="ignore"):
+            images = self.forward.images(values).astype(np.float32)
+        if not np.isfinite(images).all():
+            raise PerkError("the signal is not finite everywhere in the prior. Narrow the ranges.")
+        sigma: Array | float
+        if self.calibration:
+            m0, sigma = rng.uniform(2.2e-16, self.calibration.m0_max, count), self.calibration.sigma
+        else:
+            assert config.training.snr
+            m0, snr = np.ones(count), np.exp(rng.uniform(*np.log(config.training.snr), count))
+            sigma = np.sqrt(np.mean(np.square(images), axis=0) + 1e-30) / snr
+        noisy = add_noise(images * m0.astype(np.float32), sigma, config.signed, rng)
+        return self.forward.observe(noisy), {"M0": m0, **values}
+
+    def unseen(self, count: int, block: int = 0) -> tuple[Array, dict[str, Array]]:
+        """Signals and their truth, from a stream that training does not use."""
+        return self._draw(count, _UNSEEN, block)
+
+    def regressors(self, signals: Array, truth: dict[str, Array]) -> Array:
+        rows = signals if self.calibration else normalise(signals)[0]
+        return np.array(regressors(self.forward.config, rows, truth))
+
+    def batch(self, block: int) -> tuple[Array, Array]:
+        config = self.forward.config
+        assert config.training.samples
+        signals, truth = self._draw(min(_BLOCK, config.training.samples - block * _BLOCK), _TRAINING, block)
+        targets = np.array([truth[name] for name in config.targets])
+        return self.regressors(signals, truth), targets if self.calibration else self.forward.latent.encode(targets)
+
+    def spectrum(self, bandwidth: float, threads: int, journal: Journal) -> Spectrum:
+        """The training set at one bandwidth scale (the paper's λ)."""
+        settings = self.forward.config.training
+        assert settings.samples is not None
+        assert settings.features is not None
+        with single_blas():
+            first = self.batch(0)[0].astype(np.float64)
+        spread = first.std(axis=1)
+        if self.calibration:
+            # The paper scales by the means. A known map whose mean may be zero takes its spread instead.
+            positive = [True] * self.forward.size + [p.support[0] > 0 for p in self.forward.config.known.values()]
+            spread = np.where(positive, self.calibration.means, spread)
+        elif self.forward.subspace:
+            # Late coefficients are mostly noise, which a scale of their own would blow up.
+            rows = spread[: self.forward.size]
+            rows[:] = np.maximum(rows, 0.3 * rows.max())
+        scaling = Scaling(first.mean(axis=1), bandwidth * np.maximum(spread, 1e-30))
+        blocks = -(-settings.samples // _BLOCK)
+        if settings.kernel == "exact":
+            return exact_spectrum(self.batch, blocks, scaling, settings.affine)
+        kernel = RandomFeatures.draw(settings.features, len(first), np.random.default_rng([settings.seed, _FEATURES]))
+        return feature_spectrum(self.batch, blocks, scaling, kernel, settings.affine, threads, journal)
+
+
+def prepare(config: Config, calibration: Calibration | None, threads: int, journal: Journal) -> Sampler:
+    config = config.settled()
+    require_identifiable(config, jointly=config.training.refine)
+    return Sampler(build_forward(config, threads, journal), calibration)
+
+
+def relative_errors(config: Config, name: str, estimate: Array, truth: Array) -> Array:
+    return (estimate - truth) / (truth if name == "M0" else natural_scale(config, name, truth))
+
+
+def train(config: Config, calibration: Calibration | None, threads: int, journal: Journal) -> Model:
+    """Empirical priors must be fitted already, and raw regressors need a `calibration`."""
+    sampler = prepare(config, calibration, threads, journal)
+    config = sampler.forward.config
+    rho = config.training.regularisation
+    assert config.training.bandwidth
+    spectrum = sampler.spectrum(config.training.bandwidth, threads, journal)
+    regression = spectrum.solve(np.array([rho[n] for n in config.targets]) if isinstance(rho, dict) else rho)
+    model = Model(sampler.forward, regression, calibration)
+
+    with single_blas(), np.errstate(all="ignore"):
+        signals, truth = sampler.unseen(2000)
+        solution = model.solve(signals, {name: truth[name].astype(np.float32) for name in config.known})
+    errors = {}
+    for name, estimate in zip(["M0", *config.latent], [solution.m0, *solution.latent], strict=True):
+        relative = np.abs(relative_errors(config, name, estimate, truth[name]))
+        errors[name] = {
+            "rmse": float(np.sqrt(np.mean((estimate - truth[name]) ** 2))),
+            "median_relative": float(np.median(relative)),
+            "p95_relative": float(np.quantile(relative, 0.95)),
+        }
+    return replace(model, errors=errors)

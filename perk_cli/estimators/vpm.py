@@ -1,0 +1,156 @@
+"""Variable projection with grid search: the atom that correlates best with each voxel."""
+
+import math
+import warnings
+
+import numpy as np
+
+from perk_cli.errors import PerkError
+from perk_cli.estimators.forward import Forward, Known
+from perk_cli.estimators.model import Solution
+from perk_cli.estimators.settings import Config
+from perk_cli.estimators.status import Status
+from perk_cli.journal import Journal
+from perk_cli.parallel import ordered_map, spans
+from perk_cli.physics.tissue import Array
+
+MAX_DICTIONARY_BYTES = 2e9
+_TREE_UP_TO_SIZE = 12
+_TREE_FROM_VOXELS = 64
+
+
+def grid_axes(config: Config, size: int) -> list[Array]:
+    """The values of each latent parameter. A dictionary of `size` rows that is too large is refused."""
+    points = config.vpm.points
+    counts = [points.get(name, 500) if isinstance(points, dict) else points for name in config.latent]
+    atoms = math.prod(counts)
+    if (needed := 8 * atoms * (size + len(counts))) > MAX_DICTIONARY_BYTES:
+        raise PerkError(
+            f"a grid of {' × '.join(map(str, counts))} = {atoms:,} atoms needs {needed // 10**8 / 10:,.1f} GB, above "
+            f"the limit of {MAX_DICTIONARY_BYTES / 1e9:g} GB. Lower vpm.points (or --points), or use perk estimate."
+        )
+    return [
+        (np.geomspace if prior.logarithmic else np.linspace)(*config.vpm.ranges.get(name, prior.stated), count)
+        for (name, prior), count in zip(config.latent.items(), counts, strict=True)
+    ]
+
+
+def cluster_centres(points: Array, count: int, seed: int) -> Array:
+    """k-means++ centres (clusters, known) of `points` (voxels, known)."""
+    from scipy.cluster.vq import kmeans2
+
+    distinct = np.unique(points, axis=0)
+    if len(distinct) <= count:
+        return distinct
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        return kmeans2(np.sort(points, axis=0) if points.shape[1] == 1 else points, count, 20, minit="++", seed=seed)[0]
+
+
+def best_by_products(atoms: Array, signals: Array) -> Array:
+    """Exhaustive search over unit `atoms` (size, atoms), in blocks that stay in the cache."""
+    best, score = np.zeros(signals.shape[1], int), np.full(signals.shape[1], -1.0)
+    signed = atoms.min() < 0 or signals.min() < 0
+    for some in spans(atoms.shape[1], 2048):
+        block = np.ascontiguousarray(atoms[:, some])
+        for voxels in spans(signals.shape[1], 64):
+            products = signals[:, voxels].T @ block
+            if signed:
+                np.abs(products, out=products)
+            found = products.argmax(axis=1)
+            value = products[np.arange(len(found)), found]
+            better = value > score[voxels]
+            best[voxels][better], score[voxels][better] = found[better] + some.start, value[better]
+    return best
+
+
+def best_by_tree(atoms: Array, signals: Array) -> Array:
+    """The same atom: among unit vectors, the largest product is the nearest neighbour."""
+    from scipy.spatial import KDTree
+
+    # The tree cuts along its axes, and prunes far better when they follow the atoms' own.
+    axes = np.linalg.eigh(np.atleast_2d(np.cov(atoms[:, :: max(1, atoms.shape[1] // 2003)])))[1]
+    tree = KDTree(atoms.T @ axes, leafsize=128, balanced_tree=False, compact_nodes=False)
+    queries = (signals / np.maximum(np.linalg.norm(signals, axis=0), 1e-300)).T @ axes
+    distance, best = tree.query(queries)
+    if atoms.min() < 0 or signals.min() < 0:
+        mirrored, other = tree.query(-queries, distance_upper_bound=distance.max())
+        best = np.where(mirrored < distance, other, best)
+    return best
+
+
+class GridSearch:
+    """One dictionary for each cluster of the known maps, built when its voxels are matched."""
+
+    least_squares = True
+    refines = False
+
+    def __init__(self, forward: Forward, known_sample: Known, threads: int, journal: Journal) -> None:
+        self.forward, self._journal, config = forward, journal, forward.config
+        self.axes = grid_axes(config, forward.size)
+        self._grid = np.array(np.meshgrid(*self.axes, indexing="ij")).reshape(len(self.axes), -1)
+        self._threads = int(np.clip(MAX_DICTIONARY_BYTES // (8 * forward.size * self._grid.shape[1]), 1, threads))
+        self._widths = np.array([prior.stated[1] - prior.stated[0] for prior in config.known.values()])
+        self.centres = np.zeros((1, 0))
+        if config.known:
+            self.centres = cluster_centres(self._points(known_sample), config.vpm.clusters, config.training.seed)
+
+    def _points(self, known: Known) -> Array:
+        return np.array(np.broadcast_arrays(*(known[name] for name in self.forward.config.known))).T / self._widths
+
+    def clusters(self, known: Known, voxels: int) -> Array:
+        """Each voxel's cluster."""
+        from scipy.cluster.vq import vq
+
+        return np.broadcast_to(vq(self._points(known), self.centres)[0] if known else 0, voxels)
+
+    def dictionary(self, cluster: int) -> tuple[Array, Array]:
+        """Unit atoms (size, atoms), and their norms at M0 = 1."""
+        config = self.forward.config
+        known = dict(zip(config.known, (self.centres[cluster] * self._widths)[:, None], strict=True))
+        atoms = np.empty((self.forward.size, self._grid.shape[1]))
+        for span in spans(atoms.shape[1], max(64, 2**16 // self.forward.size)):
+            atoms[:, span] = self.forward.signals(known | dict(zip(config.latent, self._grid[:, span], strict=True)))
+        norms = np.maximum(np.sqrt(np.einsum("da,da->a", atoms, atoms)), 1e-150)
+        atoms /= norms
+        return atoms, norms
+
+    def solve(self, signals: Array, known: Known, valid: Array | None = None) -> Solution:
+        labels = self.clusters(known, signals.shape[1])
+        best, m0 = np.empty(len(labels), int), np.empty(len(labels), np.float32)
+        present = np.unique(labels).tolist()
+
+        def match(cluster: int) -> None:
+            chosen = np.flatnonzero(labels == cluster)
+            atoms, norms = self.dictionary(cluster)
+            measured = signals[:, chosen].astype(np.float64)
+            pays = len(atoms) <= _TREE_UP_TO_SIZE and len(chosen) >= _TREE_FROM_VOXELS
+            best[chosen] = found = (best_by_tree if pays else best_by_products)(atoms, measured)
+            m0[chosen] = np.abs(np.einsum("dv,dv->v", atoms[:, found], measured)) / norms[found]
+
+        list(self._journal.progress(ordered_map(match, present, self._threads), len(present), "dictionaries"))
+        latent = self._grid[:, best]
+        at_edge = np.zeros(len(best), bool)
+        for row, axis, prior in zip(latent, self.axes, self.forward.config.latent.values(), strict=True):
+            at_edge |= ((row == axis[0]) | (row == axis[-1])) & prior.flag_bounds
+        return Solution(latent.astype(np.float32), m0, at_edge * np.uint8(Status.AT_BOUND))
+
+
+def over_grid(config: Config) -> Config:
+    """The config with its latent ranges set to the grid's, so that a surrogate covers every atom."""
+    latent = {
+        name: prior.model_copy(
+            update={
+                prior.key: config.vpm.ranges.get(name, prior.stated),
+                "prior": "uniform" if prior.prior == "uniform" or not prior.logarithmic else "loguniform",
+                "quantiles": (),
+                "maps": (),
+            }
+        )
+        for name, prior in config.latent.items()
+    }
+    known = {
+        name: prior.model_copy(update={"prior": "uniform", "quantiles": (), "maps": ()})
+        for name, prior in config.known.items()
+    }
+    return config.model_copy(update={"latent": latent, "known": known})

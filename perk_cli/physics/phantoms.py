@@ -1,0 +1,102 @@
+"""Procedural objects to simulate. They are for testing and demonstration, not anatomy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from perk_cli.physics.tissue import Array
+
+Shape = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Material:
+    """`fraction` is the fast pool's share in a two-pool protocol, and `slow_pool_ms` the other's T1 and T2."""
+
+    name: str
+    m0: float
+    t1_ms: float
+    t2_ms: float
+    fraction: float = 0.0
+    slow_pool_ms: tuple[float, float] | None = None
+
+    @property
+    def values(self) -> dict[str, float]:
+        t1_slow, t2_slow = self.slow_pool_ms or (self.t1_ms, self.t2_ms)
+        single = {"M0": self.m0, "T1": self.t1_ms, "T2": self.t2_ms, "fraction": self.fraction}
+        return single | {"T1_fast": 500.0, "T2_fast": 20.0, "T1_slow": t1_slow, "T2_slow": t2_slow}
+
+
+BRAIN = {
+    1: Material("white matter", 0.77, 832, 79.6, 0.15, (1000, 80)),
+    2: Material("grey matter", 0.86, 1331, 110, 0.03, (1000, 80)),
+    3: Material("CSF", 1.0, 4000, 2000),
+    4: Material("fat", 1.0, 350, 70),
+}
+# The vials that the paper tabulates, under its numbers, with NIST's NMR values.
+VIALS = {
+    1: Material("water", 1.0, 3000, 2000),
+    4: Material("vial 4", 1.0, 1604, 190.94),
+    5: Material("vial 5", 1.0, 1332, 133.27),
+    6: Material("vial 6", 1.0, 1044, 96.89),
+    7: Material("vial 7", 1.0, 801.7, 64.07),
+    8: Material("vial 8", 1.0, 608.6, 46.42),
+}
+FIELD_OF_VIEW_MM = (192.0, 224.0, 176.0)
+
+
+def _axes(shape: Shape) -> list[Array]:
+    """Voxel centres in (−1, 1), running right, anterior and superior."""
+    centres = [((np.arange(count) + 0.5) / count * 2 - 1).astype(np.float32) for count in shape]
+    return list(np.meshgrid(*centres, indexing="ij", sparse=True))
+
+
+def brain(shape: Shape) -> Array:
+    """Scalp, a dark skull, CSF, a folded cortex, white matter and ventricles.
+
+    A small cyst in the right frontal lobe tells the sides apart.
+    """
+    x, y, z = _axes(shape)
+    radius = np.sqrt((x / (0.9 - 0.05 * y)) ** 2 + (y / 0.92) ** 2 + (z / 0.92) ** 2)
+    folds = np.sin(17 * x + 2 * np.sin(7 * y)) * np.cos(15 * z + 1) + np.sin(19 * y + 2 * np.sin(6 * x + 5 * z))
+
+    def blob(centre: tuple[float, float, float], size: tuple[float, float, float], across: Array) -> Array:
+        return sum(((axis - c) / s) ** 2 for axis, c, s in zip((across, y, z), centre, size, strict=True)) < 1
+
+    labels = np.zeros(shape, np.uint8, order="F")
+    labels[(radius > 0.93) & (radius < 1)] = 4
+    labels[radius < 0.88] = 3
+    labels[radius < np.minimum(0.85, 0.87 + 0.04 * folds)] = 2
+    labels[(radius < 0.68 + 0.055 * folds) & ((np.abs(x) > 0.05) | (radius < 0.42))] = 1
+    labels[blob((0.27, -0.05, -0.08), (0.1, 0.17, 0.15), np.abs(x))] = 2
+    labels[blob((0.08, 0.0, 0.05), (0.06, 0.32, 0.15), np.abs(x) - 0.9 * y**2)] = 3
+    labels[blob((0.33, 0.36, 0.03), (0.06, 0.055, 0.1), x)] = 3
+    return labels
+
+
+def vials(shape: Shape) -> Array:
+    """Five walled vials in a cylinder of water."""
+    x, y, _ = _axes(shape)
+    y = y * (FIELD_OF_VIEW_MM[1] / FIELD_OF_VIEW_MM[0])
+    plane = (np.hypot(x, y) < 0.9).astype(np.uint8)
+    for label in range(4, 9):
+        angle = 2 * np.pi * (label - 4) / 5
+        distance = np.hypot(x - 0.53 * np.sin(angle), y - 0.53 * np.cos(angle))
+        plane[distance < 0.27] = 0
+        plane[distance < 0.24] = label
+    return np.asfortranarray(np.broadcast_to(plane, shape))
+
+
+PHANTOMS: dict[str, tuple[Callable[[Shape], Array], dict[int, Material]]] = {
+    "brain": (brain, BRAIN),
+    "vials": (vials, VIALS),
+}
+
+
+def smooth_field(shape: Shape, low: float, high: float, variant: int = 0) -> Array:
+    """From `high` near the middle to `low` at the rim, as a transmit field falls. Each `variant` peaks elsewhere."""
+    x, y, z = _axes(shape)
+    shift = 0.07 + 0.35 * np.sin(2.0 * variant)
+    peak = np.exp(-1.6 * ((x - np.float32(shift)) ** 2 + (y + 0.04) ** 2 + 0.8 * (z - 0.03) ** 2))
+    return np.asfortranarray(low + (high - low) * peak, np.float32)
