@@ -1,0 +1,128 @@
+"""HDF5 and MATLAB files, which hold named arrays."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from perk_cli.errors import PerkError, reading
+from perk_cli.files.grid import Grid
+from perk_cli.files.source import REMEDY, Slab, Source
+from perk_cli.files.stores import Voxels
+from perk_cli.parallel import spans
+from perk_cli.physics.tissue import Array
+
+SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
+_SLAB_VALUES = 2**21
+_MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+
+
+class ArraySource(Source):
+    """One array of a container, with its axes as MATLAB or NumPy would show them."""
+
+    def __init__(self, path: Path, dataset: str, shape: tuple[int, ...], is_complex: bool, kind: str) -> None:
+        super().__init__(path, dataset, shape, is_complex)
+        self._kind = kind
+        self.format = "h5" if kind == "hdf5" else "mat"
+
+    @property
+    def working_bytes(self) -> int:
+        return 16 * math.prod(self.shape) if self._kind == "old" else 0
+
+    @contextmanager
+    def _array(self) -> Iterator[Any]:
+        if self._kind == "old":
+            from scipy.io import loadmat
+
+            yield loadmat(self.path, variable_names=[self.dataset[1:]])[self.dataset[1:]]
+        else:
+            import h5py
+
+            with h5py.File(self.path, "r", locking=False) as file:
+                yield file[self.dataset]
+
+    def slabs(self) -> Iterator[Slab]:
+        x, y, z = self.grid.shape3
+        spatial = [axis for axis in range(len(self.shape)) if axis != self.image_axis]
+        with reading(self.label, "array", REMEDY), self._array() as array:
+            for span in spans(z, max(1, _SLAB_VALUES // (x * y * self.count))):
+                index = tuple(span if [axis] == spatial[2:3] else slice(None) for axis in range(len(self.shape)))
+                values = array[index[::-1]].T if self._kind == "v7.3" else array[index]
+                if values.dtype.names:
+                    values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
+                volumes = [values] if self.image_axis is None else np.moveaxis(values, self.image_axis, 0)
+                for number, volume in enumerate(volumes):
+                    yield number, span, volume.reshape(x, y, -1)
+
+
+def _hdf5_arrays(path: Path) -> list[Source]:
+    import h5py
+
+    with path.open("rb") as stream:
+        matlab = stream.read(6) == b"MATLAB"
+    found: list[Source] = []
+
+    def visit(name: str, item: Any) -> None:
+        if not isinstance(item, h5py.Dataset) or not item.shape or not item.size or name.startswith("#"):
+            return
+        paired = tuple(field.lower() for field in item.dtype.names or ()) in (("real", "imag"), ("re", "im"), ("r", "i"))
+        if (item.dtype.kind in "biufc" or paired) and item.attrs.get("MATLAB_class") not in (b"char", "char"):
+            reverse = matlab or "MATLAB_class" in item.attrs
+            shape = item.shape[::-1] if reverse else item.shape
+            source = ArraySource(path, f"/{name}", shape, paired or item.dtype.kind == "c", "v7.3" if reverse else "hdf5")
+            affine = np.asarray(item.attrs.get("affine", 0))
+            if affine.shape == (4, 4) and np.isfinite(affine).all() and np.linalg.cond(affine) < 1e12:
+                source.affine = affine.astype(np.float64)
+            found.append(source)
+
+    with h5py.File(path, "r", locking=False) as file:
+        file.visititems(visit)
+    return found
+
+
+def list_arrays(path: Path) -> list[Source]:
+    """The numeric arrays in a file."""
+    import h5py
+
+    with reading(path, "HDF5 or MATLAB file", REMEDY):
+        path.stat()
+        if path.suffix.lower() != ".mat" or h5py.is_hdf5(path):
+            return _hdf5_arrays(path)
+        from scipy.io import whosmat
+
+        # The directory of an old MATLAB file does not say what is complex, so any array may be.
+        listed = [(name, shape) for name, shape, kind in whosmat(path) if kind in _MATLAB_NUMBERS and min(shape)]
+        return [ArraySource(path, f"/{name}", shape, True, "old") for name, shape in listed]
+
+
+def write_hdf5(path: Path, grid: Grid, name: str, values: Voxels, unit: str) -> None:
+    import h5py
+
+    x, y, z = grid.shape3
+    planes = min(z, max(1, _SLAB_VALUES // (x * y)))
+    chunks = (min(x, 64), min(y, 64), planes) if len(grid.shape) == 3 else None
+    # Through a Python file a full disk is an ordinary OSError; HDF5's own driver cannot close after one.
+    with path.open("w+b", buffering=0) as stream, h5py.File(stream, "w") as file:
+        dataset = file.create_dataset(name, grid.shape, values[0:1].dtype, chunks=chunks)
+        dataset.attrs["units"] = unit
+        if grid.affine is not None:
+            dataset.attrs["affine"] = grid.affine
+        for span in spans(z, planes):
+            slab = values[x * y * span.start : x * y * span.stop]
+            if chunks:
+                dataset[:, :, span] = slab.reshape((x, y, -1), order="F")
+            else:
+                dataset[...] = slab.reshape(grid.shape, order="F")
+
+
+def write_matlab(path: Path, grid: Grid, name: str, values: Voxels) -> None:
+    from scipy.io import savemat
+
+    if grid.size >= 2**29:
+        raise PerkError(f"{name}: too large for a MATLAB file. Use --format h5.")
+    volume: Array = values[0 : grid.size].reshape(grid.shape, order="F")
+    with path.open("wb") as stream:
+        savemat(stream, {name: volume})

@@ -1,0 +1,98 @@
+"""Where voxels lie, and how two files' voxels correspond."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from perk_cli.physics.tissue import Array
+
+TOLERANCE_VOXELS = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`shape` has up to three axes. `affine` is None where the file states no position."""
+
+    shape: tuple[int, ...]
+    affine: Array | None = None
+    header: Any = None
+    """The NIfTI header, whose forms and codes outputs keep."""
+
+    @property
+    def shape3(self) -> tuple[int, int, int]:
+        x, y, z = (*self.shape, 1, 1, 1)[:3]
+        return x, y, z
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def voxel_mm(self) -> Array:
+        if self.affine is not None:
+            return np.linalg.norm(self.affine[:3, :3], axis=0)
+        sizes = np.ones(3) if self.header is None else np.abs(self.header["pixdim"][1:4].astype(float))
+        return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+
+    def __str__(self) -> str:
+        shape = "×".join(map(str, self.shape))
+        if self.affine is None:
+            return f"{shape}, no position"
+        sizes, origin = "×".join(f"{v:.3g}" for v in self.voxel_mm), ", ".join(f"{v:.2f}" for v in self.affine[:3, 3])
+        return f"{shape} voxels of {sizes} mm from ({origin})"
+
+
+@dataclass(frozen=True)
+class Reorientation:
+    """A file's axis i is the reference's axis `axes[i]`, running in direction `steps[i]`."""
+
+    axes: tuple[int, ...] = (0, 1, 2)
+    steps: tuple[int, ...] = (1, 1, 1)
+
+    def view(self, volume: Array) -> Array:
+        """A 3-D array on the reference grid, indexed as the file is."""
+        return volume.transpose(self.axes)[tuple(slice(None, None, step) for step in self.steps)]
+
+
+def reorientation(reference: Grid, other: Grid) -> Reorientation | None:
+    """How `other` stores the voxels of `reference`, or None if they are not the same voxels."""
+    if reference.affine is None or other.affine is None:
+        return Reorientation() if reference.shape3 == other.shape3 else None
+    actual = (np.linalg.inv(reference.affine) @ other.affine)[:3]
+    axes = np.abs(actual[:, :3]).argmax(axis=0).tolist()
+    if sorted(axes) != [0, 1, 2] or tuple(reference.shape3[axis] for axis in axes) != other.shape3:
+        return None
+    steps = [1 if actual[axis, own] > 0 else -1 for own, axis in enumerate(axes)]
+    ideal = np.zeros((3, 4))
+    for own, (axis, step) in enumerate(zip(axes, steps, strict=True)):
+        ideal[axis, own], ideal[axis, 3] = step, 0 if step > 0 else reference.shape3[axis] - 1
+    corners = np.array(list(product(*((0, count - 1) for count in other.shape3), [1]))).T
+    close = np.abs((actual - ideal) @ corners).max() <= TOLERANCE_VOXELS
+    return Reorientation(tuple(axes), tuple(steps)) if close else None
+
+
+class Resampled:
+    """A map from another grid, interpolated linearly when it is read. Voxels that it does not cover are NaN.
+
+    Only `valid` voxels of the source count, so a masked map's zeros do not bleed into its edge.
+    """
+
+    def __init__(self, volume: Array, valid: Array, source: Grid, target: Grid) -> None:
+        assert source.affine is not None
+        assert target.affine is not None
+        self._volume, self._weights = np.where(valid, volume, np.float32(0)), valid.view(np.uint8)
+        self._matrix, self._shape = (np.linalg.inv(source.affine) @ target.affine)[:3], target.shape3
+
+    def __getitem__(self, span: slice) -> Array:
+        return self.take(np.arange(span.start, span.stop))
+
+    def take(self, indices: Array) -> Array:
+        from scipy.ndimage import map_coordinates
+
+        where = self._matrix[:, :3] @ np.array(np.unravel_index(indices, self._shape, order="F")) + self._matrix[:, 3:]
+        total, weight = (map_coordinates(v, where, np.float32, order=1, mode="nearest") for v in (self._volume, self._weights))
+        inside = ((where >= -0.501) & (where <= np.array(self._volume.shape)[:, None] - 0.499)).all(axis=0)
+        return np.divide(total, weight, out=np.full(len(total), np.nan, np.float32), where=inside & (weight >= 0.499))

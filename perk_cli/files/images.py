@@ -1,0 +1,116 @@
+"""Opening, reading and writing images of any format."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from perk_cli.errors import PerkError, listing, suggest
+from perk_cli.files import containers, nifti
+from perk_cli.files.grid import Grid, Reorientation, reorientation
+from perk_cli.files.source import Source
+from perk_cli.files.stores import CHUNK_VOXELS, Store, Voxels
+from perk_cli.parallel import spans
+from perk_cli.physics.tissue import Array
+
+_SUFFIXES = (*nifti.SUFFIXES, *containers.SUFFIXES)
+_DATASET = re.compile(rf"(.*(?:{'|'.join(map(re.escape, containers.SUFFIXES))})):(.+)", re.IGNORECASE | re.DOTALL)
+Convert = Callable[[Array], Array]
+
+
+def split_name(name: str) -> tuple[Path, str | None]:
+    """`file.h5:/dataset` as its two parts."""
+    found = _DATASET.fullmatch(name)
+    return (Path(found[1]), "/" + found[2].strip("/")) if found else (Path(name), None)
+
+
+def stem(path: Path) -> str:
+    return next((path.name[: -len(s)] for s in _SUFFIXES if path.name.lower().endswith(s)), path.stem)
+
+
+def open_image(name: str, fits: Callable[[Source], bool] = lambda source: max(source.shape) > 1) -> Source:
+    """Read a file's header. Of a container's several arrays, exactly one must be named, or must fit."""
+    path, dataset = split_name(name)
+    if path.is_dir() or (path.exists() and not path.name.lower().endswith(_SUFFIXES)):
+        raise PerkError(f"{path}: not a NIfTI, HDF5 or MATLAB file. Name the image files; convert DICOM with dcm2niix.")
+    if not path.name.lower().endswith(containers.SUFFIXES):
+        return nifti.NiftiSource(path)
+    arrays = {source.dataset: source for source in containers.list_arrays(path)}
+    if not arrays:
+        raise PerkError(f"{path}: it holds no numeric array. Save the images as plain arrays, not in a struct or cell.")
+    if dataset is not None:
+        if dataset not in arrays:
+            raise PerkError(f"{path}: it has no array {dataset}. {suggest(dataset, arrays)}")
+        return arrays[dataset]
+    fitting = [source for source in arrays.values() if len(arrays) == 1 or fits(source)]
+    if len(fitting) != 1:
+        shown = listing(f"{source.dataset} {source.shape}" for source in fitting or arrays.values())
+        raise PerkError(f"{path}: cannot tell which array is meant: {shown}. Name one, as {path}:/NAME.")
+    return fitting[0]
+
+
+def open_volume(name: str, like: Grid | None = None) -> Source:
+    """A file that must hold a single volume, such as a mask or a κ map."""
+
+    def fits(source: Source) -> bool:
+        return max(source.shape) > 1 if like is None else (*source.shape, 1, 1)[: max(3, len(source.shape))] == like.shape3
+
+    source = open_image(name, fits)
+    if source.count > 1:
+        raise PerkError(f"{source.label}: it holds {source.count} volumes, where one is needed. Extract that one.")
+    return source
+
+
+def require_same_voxels(reference: Source, other: Source) -> Reorientation:
+    found = reorientation(reference.grid, other.grid)
+    if found is None:
+        raise PerkError(
+            f"{other.label} ({other.grid}) is not on the grid of {reference.label} ({reference.grid}). "
+            "Register and resample one to the other first."
+        )
+    return found
+
+
+def magnitude(values: Array) -> Array:
+    return np.abs(values) if values.dtype.kind == "c" else values
+
+
+def as_mask(values: Array) -> Array:
+    """NaN, and the dust that resampling leaves, are outside."""
+    return magnitude(values) > 1e-3
+
+
+def read_into(source: Source, stores: list[Store], converts: list[Convert], grid: Grid, turn: Reorientation) -> None:
+    """Fill one store on `grid` for each volume of `source`."""
+    plane = grid.shape3[0] * grid.shape3[1]
+    direct = turn == Reorientation()
+    whole = [s if direct or isinstance(s, np.ndarray) else np.empty(s.size, s.dtype) for s in stores]
+    with np.errstate(all="ignore"):
+        for volume, span, slab in source.slabs():
+            values, store = converts[volume](slab), whole[volume]
+            if isinstance(store, np.ndarray):
+                turn.view(store.reshape(grid.shape3, order="F"))[:, :, span] = values
+            else:
+                store[plane * span.start : plane * span.stop] = values.ravel(order="F")
+    for store, filled in zip(stores, whole, strict=True):
+        for span in spans(grid.size, CHUNK_VOXELS) if filled is not store else ():
+            store[span] = filled[span]
+
+
+def read_volumes(source: Source, like: Source | None = None, keep_phase: bool = False) -> Array:
+    """A whole file as (volumes, x, y, z), on the grid of `like` if given."""
+    turn, grid = (require_same_voxels(like, source), like.grid) if like else (Reorientation(), source.grid)
+    out = np.empty((source.count, grid.size), np.complex64 if keep_phase else np.float32)
+    read_into(source, list(out), [np.asarray if keep_phase else magnitude] * source.count, grid, turn)
+    return out.reshape(source.count, *grid.shape3[::-1]).transpose(0, 3, 2, 1)
+
+
+def write_image(path: Path, form: str, grid: Grid, name: str, values: Voxels, threads: int = 1, unit: str = "") -> None:
+    """`form` is nii.gz, nii, h5 or mat; in the last two the array is called `name`."""
+    if form == "h5":
+        containers.write_hdf5(path, grid, name, values, unit)
+    elif form == "mat":
+        containers.write_matlab(path, grid, name, values)
+    else:
+        nifti.write_nifti(path, grid, [values], form == "nii.gz", threads)

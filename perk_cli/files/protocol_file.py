@@ -1,0 +1,108 @@
+"""Protocol files, the user's and the bundled ones."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from perk_cli.errors import PerkError, suggest
+from perk_cli.estimators.settings import Config
+from perk_cli.files.text import read_table
+from perk_cli.journal import Journal
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+BUNDLED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_PLAIN = {
+    "missing": "this is missing. Add it",
+    "model_type": "expected keys and values. Compare with a bundled protocol",
+    "dict_type": "expected keys and values. Compare with a bundled protocol",
+    "tuple_type": "expected a list, in brackets or with dashes",
+    "float_parsing": "expected a plain number, with no unit",
+    "float_type": "expected a number",
+}
+
+
+def locate(path: Path, journal: Journal) -> Path:
+    """`path` or, where a bare name is no file, the bundled protocol of that name."""
+    if path.exists():
+        journal.note(f"protocol: the file {path}")
+        return path
+    bundled = {file.name: file for file in sorted(BUNDLED.glob("*.yaml"))}
+    if str(path) not in bundled:
+        raise PerkError(f"{path}: no such file, and no bundled protocol of that name. {suggest(path.name, bundled)}")
+    journal.note(f"protocol: the bundled {path} (there is no such file here)")
+    return bundled[str(path)]
+
+
+def explain(error: ValidationError) -> tuple[tuple[str | int, ...], str]:
+    """The path of the first fault, and its message with that path in front."""
+    first = error.errors()[0]
+    cause = first.get("ctx", {}).get("error")
+    where = (*first["loc"], *getattr(cause, "where", ()))
+    where = tuple(part for part in where if "[" not in str(part) and part not in ("int", "constrained-float"))
+    if cause is not None:
+        message = str(cause)
+    else:
+        given = f" (found {first['input']!r:.40})" if isinstance(first["input"], str | int | float) else ""
+        plain = first["msg"].replace("Tuple", "The list").replace("Dictionary", "The section").replace(" after validation", "")
+        message = f"{_PLAIN.get(first['type'], plain)}{given}."
+    label = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in where).lstrip(".")
+    return where, f"{label}: {message}" if label else message
+
+
+def _schedule(path: Path) -> dict[str, list[float]]:
+    """A table whose columns are scan settings, with a row for each image."""
+    columns: dict[str, list[float]] = {}
+    for line, row in read_table(path):
+        for heading, cell in row.items():
+            try:
+                columns.setdefault(heading, []).append(float(cell))
+            except ValueError:
+                raise PerkError(f"{path}:{line}: {heading} is '{cell}'. Write a number, with a decimal point.") from None
+    return columns
+
+
+def _resolve_files(data: dict[str, Any], path: Path) -> None:
+    """Read schedules in, and anchor the paths of earlier maps, both relative to the protocol's folder."""
+    sections = {key.lower(): value for key, value in data.items()}
+    for scan in scans if isinstance(scans := sections.get("scans"), list) else ():
+        if isinstance(scan, dict) and isinstance(scan.get("schedule"), str):
+            for key, values in _schedule(path.parent / scan.pop("schedule")).items():
+                if scan.setdefault(key, values) is not values:
+                    raise PerkError(f"{path}: {key} is both in a scan and in its schedule. Keep one.")
+    for role in ("latent", "known"):
+        for prior in priors.values() if isinstance(priors := sections.get(role), dict) else ():
+            if isinstance(prior, dict) and isinstance(maps := prior.get("maps"), list | str):
+                prior["maps"] = [str(path.parent.absolute() / str(m)) for m in ([maps] if isinstance(maps, str) else maps)]
+
+
+def read_config(path: Path) -> Config:
+    from perk_cli.files.yaml_lines import Document
+
+    document = Document(path)
+    if not isinstance(document.data, dict):
+        raise PerkError(f"{path}:1: not a protocol. It needs the sections 'scans' and 'latent'; perk init writes one.")
+    _resolve_files(document.data, path)
+    try:
+        return Config.model_validate(document.data)
+    except ValidationError as error:
+        where, message = explain(error)
+        raise PerkError(f"{path}:{document.line(where)}: {message}") from error
+
+
+def override(config: Config, section: str, **changes: Any) -> Config:
+    """The config with the settings that the command line gives; None leaves one as it is."""
+    given = {key: value for key, value in changes.items() if value is not None}
+    data = config.as_data()
+    try:
+        return Config.model_validate(data | {section: data[section] | given}) if given else config
+    except ValidationError as error:
+        raise PerkError(f"in the options given, {explain(error)[1]}") from error
+
+
+def config_text(config: Config) -> str:
+    """YAML that reads back to the same config."""
+    import yaml
+
+    data = config.model_dump(mode="json", exclude_defaults=True)
+    return yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)

@@ -1,0 +1,126 @@
+"""JSON sidecars from dcm2niix and BIDS. Their times are in seconds."""
+
+import json
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from perk_cli.errors import PerkError, reading
+from perk_cli.files.images import stem
+from perk_cli.files.text import read_text
+from perk_cli.physics.acquisition import Acquisition, Image
+
+# Each setting's keys, the preferred one first, and the factor to our unit.
+KEYS = {
+    "flip_deg": (("FlipAngle",), 1.0),
+    "tr_ms": (("RepetitionTimeExcitation", "RepetitionTime"), 1000.0),
+    "te_ms": (("EchoTime",), 1000.0),
+    "ti_ms": (("InversionTime",), 1000.0),
+    "echo": (("EchoNumber",), 1.0),
+    "phase_cycle_deg": (("PhaseCycleAngle",), 1.0),
+    "spoil_deg": (("SpoilingRFPhaseIncrement",), 1.0),
+}
+_KIND_KEYS = ("PulseSequenceType", "ScanningSequence")
+_REMEDY = "Mend it, or pass --ignore-sidecars."
+
+
+def _words(value: Any) -> list[str]:
+    return re.findall(r"[a-z0-9]+", str(value).lower())
+
+
+@dataclass
+class Sidecar:
+    """An image's metadata, merged from `paths`, the nearest last. It is empty where there is none."""
+
+    fields: dict[str, Any] = field(default_factory=dict)
+    paths: list[Path] = field(default_factory=list)
+    suffix: str = ""
+
+    def numbers(self, key: str) -> list[float]:
+        """A key's values: none, one, or one for each volume. Numbers may be strings."""
+        value = self.fields.get(key)
+        if value in (None, "", "n/a"):
+            return []
+        try:
+            found = [math.nan if isinstance(v, bool) else float(v) for v in (value if isinstance(value, list) else [value])]
+        except (TypeError, ValueError, OverflowError):
+            found = [math.nan]
+        if not all(abs(number) < 1e12 for number in found):
+            raise PerkError(f"{self.paths[-1]}: {key} is {value!r:.60}, not a number. {_REMEDY}")
+        return found
+
+    def number(self, key: str) -> float | None:
+        return next(iter(self.numbers(key)), None)
+
+    @property
+    def is_magnitude(self) -> bool:
+        parts = {*_words(self.fields.get("ImageType", "")), *_words(self.fields.get("ComplexImageComponent", ""))}
+        return not parts & {"p", "phase", "real", "imaginary"}
+
+    def acquisitions(self, volumes: int) -> list[Acquisition]:
+        kind = {word for key in _KIND_KEYS for word in _words(self.fields.get(key, ""))}
+        kind |= {self.suffix.lower()} & {"vfa", "mese", "dess"}
+        # Siemens names DESS and TrueFISP only in its own sequence name.
+        vendor = re.match(r"\W?(de|tfi)[23]d", str(self.fields.get("SequenceName", "")))
+        kind |= {{"de": "dess", "tfi": "trufi"}[vendor[1]]} if vendor else set()
+        settings: list[dict[str, float]] = [{} for _ in range(volumes)]
+        for setting, (keys, factor) in KEYS.items():
+            if setting == "tr_ms" and self.number("InversionTime"):
+                keys = ("RepetitionTimePreparation", *keys)
+            key = next((key for key in keys if self.numbers(key)), None)
+            values = self.numbers(key) if key else []
+            if values and len(values) != volumes and len(set(values)) > 1:
+                raise PerkError(f"{self.paths[-1]}: {key} has {len(values)} values for {volumes} volumes. {_REMEDY}")
+            if values and (setting != "ti_ms" or max(values) > 0):
+                for each, value in zip(settings, values if len(values) == volumes else values[:1] * volumes, strict=True):
+                    each[setting] = float(f"{value * factor:.10g}")
+        return [Acquisition(each, frozenset(kind)) for each in settings]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    spellings = {key.lower(): key for keys, _ in KEYS.values() for key in keys}
+
+    def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        fields: dict[str, Any] = {}
+        for key, value in pairs:
+            key = spellings.get(key.strip().lower(), key)
+            if key.lower() in spellings and fields.get(key, value) != value:
+                raise ValueError(f"{key} is given twice")
+            fields[key] = value
+        return fields
+
+    with reading(path, "JSON sidecar", _REMEDY):
+        fields = json.loads(read_text(path), object_pairs_hook=without_conflicts, strict=False)
+        if not isinstance(fields, dict):
+            raise ValueError("it holds no keys and values")
+    return fields
+
+
+def _inherited(image: Path) -> list[Path]:
+    """In a BIDS dataset, the sidecars from the root down whose entities and suffix the image shares."""
+    *entities, suffix = stem(image).split("_")
+    folders = list(image.absolute().parents)[:4]
+    top = next((i for i, folder in enumerate(folders) if (folder / "dataset_description.json").is_file()), None)
+    if top is None or not entities or not entities[0].startswith("sub-"):
+        return []
+    found = [path for folder in folders[top::-1] for path in sorted(folder.glob("*.json"), key=lambda p: len(p.name))]
+    return [p for p in found if p.stem.split("_")[-1] == suffix and set(p.stem.split("_")[:-1]) <= set(entities)]
+
+
+def read_sidecar(image: Path) -> Sidecar:
+    own = [path for end in (".json", ".JSON") if (path := image.with_name(stem(image) + end)).is_file()]
+    paths = _inherited(image) or own[:1]
+    fields = {key: value for path in paths for key, value in _read(path).items()}
+    return Sidecar(fields, paths, stem(image).split("_")[-1])
+
+
+def sidecar_fields(image: Image, sequence: str) -> dict[str, Any]:
+    """What a converter would write beside this image."""
+    settings = {key: values[0] for key, values in image.settings.items()}
+    fields: dict[str, Any] = {"PulseSequenceType": sequence.upper()}
+    fields |= {KEYS[key][0][0]: float(f"{value / KEYS[key][1]:.10g}") for key, value in settings.items()}
+    if "tr_ms" in settings:
+        fields["RepetitionTime"] = fields["RepetitionTimeExcitation"]
+    return fields | ({"EchoNumber": image.echo} if image.echo else {})
