@@ -34,6 +34,15 @@ def reading(name: object, what: str, remedy: str) -> Iterator[None]:
         raise PerkError(f"{name}: not a readable {what} ({cause}). {remedy}") from error
 
 
+@contextmanager
+def about(name: object) -> Iterator[None]:
+    """Name the file behind a refusal from a layer that knows nothing of files."""
+    try:
+        yield
+    except PerkError as error:
+        raise PerkError(f"{name}: {error}") from error
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or all of them.
 
@@ -57,6 +66,4 @@ def has_extra(extra: str) -> bool:
 
 def require_extra(extra: str, purpose: str) -> None:
     if not has_extra(extra):
-        raise PerkError(
-            f"{purpose} needs the '{extra}' extra. In a clone of perk, run: pip install '.[{extra}]'"
-        )
+        raise PerkError(f"{purpose} needs the '{extra}' extra. In a clone of perk, run: pip install '.[{extra}]'")

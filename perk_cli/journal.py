@@ -14,20 +14,25 @@ log = logging.getLogger("perk")
 
 @dataclass
 class Journal:
-    """Logs as it goes, and keeps warnings and timings for the run's record."""
+    """Logs as it goes, and keeps warnings and timings for the run's record.
+
+    Unless `chatty` it logs only warnings, and if `muted` nothing.
+    """
 
     prefix: str = ""
     chatty: bool = True
+    muted: bool = False
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
 
     def note(self, message: str) -> None:
-        if self.chatty:
+        if self.chatty and not self.muted:
             log.info("%s%s", self.prefix, message)
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)
-        log.warning("%s%s", self.prefix, message)
+        if not self.muted:
+            log.warning("%s%s", self.prefix, message)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -69,7 +69,11 @@ def _lift_noise_floor(
         unit, norm = normalise((measured * usable * (i1e(z) / i0e(z))).astype(np.float32))
         refined = refine(forward, unit, here, before, usable)
         new = conclude(forward, refined, norm)
-        solution.latent[:, active], solution.m0[active], solution.status[active] = new.latent, new.m0, new.status
+        solution.latent[:, active], solution.m0[active], solution.status[active] = (
+            new.latent,
+            new.m0,
+            new.status,
+        )
         moved = np.maximum(np.abs(refined.position - before).max(axis=0), np.abs(new.m0 - m0) / (m0 + sigma))
         active = active[moved > 1e-3]
         if not active.size:
@@ -117,7 +121,10 @@ def fit_block(
     maps = [solution.m0, *solution.latent]
     if extras.uncertainty and extras.sigma:
         if estimator.least_squares:
-            deviations, latent = _deviations_by_jacobian(forward, solution, known, valid, extras.sigma), solution.latent
+            deviations, latent = (
+                _deviations_by_jacobian(forward, solution, known, valid, extras.sigma),
+                solution.latent,
+            )
         else:
             deviations = _deviations_by_perturbation(estimator, signals, known, extras.sigma)
             latent = np.clip(solution.latent, forward.latent.support[:, :1], forward.latent.support[:, 1:])

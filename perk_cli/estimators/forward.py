@@ -41,9 +41,7 @@ class Forward:
             for p in scan.parameters
             if p.name in config.latent
         )
-        self._keeps_sign = config.signed.all() or (
-            config.pools == 1 and all(scan.nonnegative for scan in config.scans)
-        )
+        self._keeps_sign = config.signed.all() or (config.pools == 1 and all(scan.nonnegative for scan in config.scans))
 
     @property
     def degrees_of_freedom(self) -> int:

@@ -45,7 +45,9 @@ def holdout_costs(
         stacked = replace(
             each[0], weights=np.vstack([r.weights for r in each]), linear=np.vstack([r.linear for r in each])
         )
-        parts = ordered_map(lambda s: _squared_errors(sampler, stacked, weights, s), spans(test_samples, _BLOCK), threads)
+        parts = ordered_map(
+            lambda s: _squared_errors(sampler, stacked, weights, s), spans(test_samples, _BLOCK), threads
+        )
         return np.sqrt(sum(parts) / (test_samples * sum(weights.values())))
 
     return np.array([row(value) for value in journal.progress(bandwidths, len(bandwidths), "bandwidths")])

@@ -55,7 +55,7 @@ def conclude(forward: Forward, refined: Refined, norm: Array) -> Solution:
     latent = forward.latent
     flagged = [prior.flag_bounds for prior in forward.config.latent.values()]
     at_bound = ((refined.position <= latent.low) | (refined.position >= latent.high))[flagged].any(axis=0)
-    status = at_bound * np.uint8(Status.AT_BOUND)
+    status = np.asarray(at_bound) * np.uint8(Status.AT_BOUND)
     if not refined.converged.all():
         status[~refined.converged] = Status.NOT_CONVERGED
     return Solution(latent.decode(refined.position), np.abs(refined.scale) * norm, status)

@@ -87,7 +87,13 @@ class Spectrum:
 
 
 def feature_spectrum(
-    batch: Batch, blocks: int, scaling: Scaling, kernel: RandomFeatures, affine: bool, threads: int, journal: Journal
+    batch: Batch,
+    blocks: int,
+    scaling: Scaling,
+    kernel: RandomFeatures,
+    affine: bool,
+    threads: int,
+    journal: Journal,
 ) -> Spectrum:
     """Accumulate in float64 about the first block's mean, in block order, whatever the thread count."""
     count = len(kernel.table)

@@ -24,19 +24,19 @@ class Training(Section):
 
     regressors: Annotated[Literal["normalised", "raw"], _ANY_CASE] = "normalised"
     kernel: Annotated[Literal["features", "exact"], _ANY_CASE] = "features"
-    samples: int | None = Field(None, ge=100, le=MAX_SAMPLES)
-    features: int | None = Field(None, ge=1, le=MAX_FEATURES)
-    bandwidth: float | None = Field(None, ge=1e-3, le=1e4)
+    samples: int | None = Field(default=None, ge=100, le=MAX_SAMPLES)
+    features: int | None = Field(default=None, ge=1, le=MAX_FEATURES)
+    bandwidth: float | None = Field(default=None, ge=1e-3, le=1e4)
     regularisation: Annotated[Positive | dict[str, Positive], BeforeValidator(_per_parameter)] = 1e-9
     affine: bool = False
     snr: tuple[Positive, Positive] | None = None
     refine: bool = True
-    max_steps: int = Field(40, ge=1, le=1000)
-    tolerance: float = Field(0.01, ge=1e-5, le=1)
-    restarts: int | None = Field(None, ge=0, le=100)
-    subspace: int | None = Field(None, ge=2, le=256)
+    max_steps: int = Field(default=40, ge=1, le=1000)
+    tolerance: float = Field(default=0.01, ge=1e-5, le=1)
+    restarts: int | None = Field(default=None, ge=0, le=100)
+    subspace: int | None = Field(default=None, ge=2, le=256)
     surrogate: bool = True
-    seed: int = Field(0, ge=0, lt=2**63)
+    seed: int = Field(default=0, ge=0, lt=2**63)
 
     @model_validator(mode="after")
     def _valid(self) -> Self:
@@ -59,10 +59,8 @@ class Grid(Section):
     """The dictionary of `perk vpm`. A range defaults to the prior's."""
 
     points: Annotated[int | dict[str, int], BeforeValidator(_per_parameter)] = 500
-    ranges: Annotated[dict[str, tuple[float, float]], BeforeValidator(_per_parameter)] = Field(
-        default_factory=dict
-    )
-    clusters: int = Field(20, ge=1, le=1000)
+    ranges: Annotated[dict[str, tuple[float, float]], BeforeValidator(_per_parameter)] = Field(default_factory=dict)
+    clusters: int = Field(default=20, ge=1, le=1000)
 
     @field_validator("points")
     @classmethod

@@ -41,7 +41,8 @@ class Sampler:
             m0, sigma = rng.uniform(2.2e-16, self.calibration.m0_max, count), self.calibration.sigma
         else:
             assert config.training.snr
-            m0, snr = np.ones(count), np.exp(rng.uniform(*np.log(config.training.snr), count))
+            low, high = config.training.snr
+            m0, snr = np.ones(count), np.exp(rng.uniform(np.log(low), np.log(high), count))
             sigma = np.sqrt(np.mean(np.square(images), axis=0) + 1e-30) / snr
         noisy = add_noise(images * m0.astype(np.float32), sigma, config.signed, rng)
         return self.forward.observe(noisy), {"M0": m0, **values}
@@ -86,6 +87,7 @@ class Sampler:
 
 
 def prepare(config: Config, calibration: Calibration | None, threads: int, journal: Journal) -> Sampler:
+    """Empirical priors must be fitted already, and raw regressors need a `calibration`."""
     config = config.settled()
     require_identifiable(config, jointly=config.training.refine)
     return Sampler(build_forward(config, threads, journal), calibration)
@@ -95,15 +97,14 @@ def relative_errors(config: Config, name: str, estimate: Array, truth: Array) ->
     return (estimate - truth) / (truth if name == "M0" else natural_scale(config, name, truth))
 
 
-def train(config: Config, calibration: Calibration | None, threads: int, journal: Journal) -> Model:
-    """Empirical priors must be fitted already, and raw regressors need a `calibration`."""
-    sampler = prepare(config, calibration, threads, journal)
+def fit(sampler: Sampler, threads: int, journal: Journal) -> Model:
+    """Train, and measure the error on unseen samples."""
     config = sampler.forward.config
     rho = config.training.regularisation
     assert config.training.bandwidth
     spectrum = sampler.spectrum(config.training.bandwidth, threads, journal)
     regression = spectrum.solve(np.array([rho[n] for n in config.targets]) if isinstance(rho, dict) else rho)
-    model = Model(sampler.forward, regression, calibration)
+    model = Model(sampler.forward, regression, sampler.calibration)
 
     with single_blas(), np.errstate(all="ignore"):
         signals, truth = sampler.unseen(2000)

@@ -84,6 +84,9 @@ class ResultSet:
     def write_text(self, name: str, text: str) -> None:
         self.path(name).write_text(text, "utf-8", "backslashreplace")
 
+    def sizes(self) -> dict[str, int]:
+        return {name: self.path(name).stat().st_size for name in self._names}
+
     def write_marker(self, record: dict[str, Any]) -> None:
         self.write_text(self.marker, json_text(record | {"outputs": [n for n in self._names if n != self.marker]}))
 

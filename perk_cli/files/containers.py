@@ -17,7 +17,12 @@ from perk_cli.physics.tissue import Array
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
 _SLAB_VALUES = 2**21
-_MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_MATLAB_NUMBERS = {
+    "double",
+    "single",
+    "logical",
+    *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
+}
 
 
 class ArraySource(Source):
@@ -68,11 +73,17 @@ def _hdf5_arrays(path: Path) -> list[Source]:
     def visit(name: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or not item.shape or not item.size or name.startswith("#"):
             return
-        paired = tuple(field.lower() for field in item.dtype.names or ()) in (("real", "imag"), ("re", "im"), ("r", "i"))
+        paired = tuple(field.lower() for field in item.dtype.names or ()) in (
+            ("real", "imag"),
+            ("re", "im"),
+            ("r", "i"),
+        )
         if (item.dtype.kind in "biufc" or paired) and item.attrs.get("MATLAB_class") not in (b"char", "char"):
             reverse = matlab or "MATLAB_class" in item.attrs
             shape = item.shape[::-1] if reverse else item.shape
-            source = ArraySource(path, f"/{name}", shape, paired or item.dtype.kind == "c", "v7.3" if reverse else "hdf5")
+            source = ArraySource(
+                path, f"/{name}", shape, paired or item.dtype.kind == "c", "v7.3" if reverse else "hdf5"
+            )
             affine = np.asarray(item.attrs.get("affine", 0))
             if affine.shape == (4, 4) and np.isfinite(affine).all() and np.linalg.cond(affine) < 1e12:
                 source.affine = affine.astype(np.float64)

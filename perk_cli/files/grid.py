@@ -41,7 +41,10 @@ class Grid:
         shape = "×".join(map(str, self.shape))
         if self.affine is None:
             return f"{shape}, no position"
-        sizes, origin = "×".join(f"{v:.3g}" for v in self.voxel_mm), ", ".join(f"{v:.2f}" for v in self.affine[:3, 3])
+        sizes, origin = (
+            "×".join(f"{v:.3g}" for v in self.voxel_mm),
+            ", ".join(f"{v:.2f}" for v in self.affine[:3, 3]),
+        )
         return f"{shape} voxels of {sizes} mm from ({origin})"
 
 
@@ -93,6 +96,8 @@ class Resampled:
         from scipy.ndimage import map_coordinates
 
         where = self._matrix[:, :3] @ np.array(np.unravel_index(indices, self._shape, order="F")) + self._matrix[:, 3:]
-        total, weight = (map_coordinates(v, where, np.float32, order=1, mode="nearest") for v in (self._volume, self._weights))
+        total, weight = (
+            map_coordinates(v, where, np.float32, order=1, mode="nearest") for v in (self._volume, self._weights)
+        )
         inside = ((where >= -0.501) & (where <= np.array(self._volume.shape)[:, None] - 0.499)).all(axis=0)
         return np.divide(total, weight, out=np.full(len(total), np.nan, np.float32), where=inside & (weight >= 0.499))

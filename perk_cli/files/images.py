@@ -11,6 +11,7 @@ from perk_cli.files import containers, nifti
 from perk_cli.files.grid import Grid, Reorientation, reorientation
 from perk_cli.files.source import Source
 from perk_cli.files.stores import CHUNK_VOXELS, Store, Voxels
+from perk_cli.memory import require_memory
 from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
 
@@ -54,7 +55,9 @@ def open_volume(name: str, like: Grid | None = None) -> Source:
     """A file that must hold a single volume, such as a mask or a κ map."""
 
     def fits(source: Source) -> bool:
-        return max(source.shape) > 1 if like is None else (*source.shape, 1, 1)[: max(3, len(source.shape))] == like.shape3
+        return (
+            max(source.shape) > 1 if like is None else (*source.shape, 1, 1)[: max(3, len(source.shape))] == like.shape3
+        )
 
     source = open_image(name, fits)
     if source.count > 1:
@@ -81,28 +84,35 @@ def as_mask(values: Array) -> Array:
     return magnitude(values) > 1e-3
 
 
-def read_into(source: Source, stores: list[Store], converts: list[Convert], grid: Grid, turn: Reorientation) -> None:
-    """Fill one store on `grid` for each volume of `source`."""
+def read_into(source: Source, targets: dict[int, tuple[Store, Convert]], grid: Grid, turn: Reorientation) -> None:
+    """Fill a store on `grid` for each wanted volume of `source`."""
     plane = grid.shape3[0] * grid.shape3[1]
+    # A file on disk takes only consecutive voxels, so a volume with other axes is turned in memory first.
     direct = turn == Reorientation()
-    whole = [s if direct or isinstance(s, np.ndarray) else np.empty(s.size, s.dtype) for s in stores]
+    whole = {
+        n: s if direct or isinstance(s, np.ndarray) else np.empty(s.size, s.dtype) for n, (s, _) in targets.items()
+    }
     with np.errstate(all="ignore"):
         for volume, span, slab in source.slabs():
-            values, store = converts[volume](slab), whole[volume]
+            if volume not in targets:
+                continue
+            values, store = targets[volume][1](slab), whole[volume]
             if isinstance(store, np.ndarray):
                 turn.view(store.reshape(grid.shape3, order="F"))[:, :, span] = values
             else:
                 store[plane * span.start : plane * span.stop] = values.ravel(order="F")
-    for store, filled in zip(stores, whole, strict=True):
-        for span in spans(grid.size, CHUNK_VOXELS) if filled is not store else ():
-            store[span] = filled[span]
+    for volume, (store, _) in targets.items():
+        for span in spans(grid.size, CHUNK_VOXELS) if whole[volume] is not store else ():
+            store[span] = whole[volume][span]
 
 
 def read_volumes(source: Source, like: Source | None = None, keep_phase: bool = False) -> Array:
     """A whole file as (volumes, x, y, z), on the grid of `like` if given."""
     turn, grid = (require_same_voxels(like, source), like.grid) if like else (Reorientation(), source.grid)
+    require_memory(source.label, (8 if keep_phase else 4) * source.count * grid.size, "Use a smaller volume.")
     out = np.empty((source.count, grid.size), np.complex64 if keep_phase else np.float32)
-    read_into(source, list(out), [np.asarray if keep_phase else magnitude] * source.count, grid, turn)
+    convert: Convert = np.asarray if keep_phase else magnitude
+    read_into(source, {number: (store, convert) for number, store in enumerate(out)}, grid, turn)
     return out.reshape(source.count, *grid.shape3[::-1]).transpose(0, 3, 2, 1)
 
 

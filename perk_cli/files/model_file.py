@@ -67,7 +67,11 @@ def _array(file: Any, name: str, *shape: int | None) -> Array:
     dataset = file[name]
     if dataset.size * dataset.dtype.itemsize > MAX_BYTES:
         raise ValueError(f"'{name}' is above the limit of {MAX_BYTES // 10**6} MB")
-    if not dataset.size or len(dataset.shape) != len(shape) or any(n not in (None, m) for n, m in zip(shape, dataset.shape, strict=True)):
+    if (
+        not dataset.size
+        or len(dataset.shape) != len(shape)
+        or any(n not in (None, m) for n, m in zip(shape, dataset.shape, strict=True))
+    ):
         raise ValueError(f"'{name}' has shape {dataset.shape}, which does not fit its protocol")
     array: Array = dataset[()]
     if array.dtype.kind not in "SO" and not (array.dtype.kind in "fiu" and (np.abs(array) < 1e38).all()):
@@ -88,7 +92,10 @@ def _forward(file: Any, config: Config) -> Forward:
         coefficients = _array(file, "surrogate/coefficients", images, len(degrees)).astype(np.float32)
         surrogate = Surrogate(degrees, coefficients, float(_array(file, "surrogate/error", 1)[0]))
     if "subspace" in file or config.signed.any():
-        basis, typical = _array(file, "subspace/basis", None, images), _array(file, "subspace/typical", images)
+        basis, typical = (
+            _array(file, "subspace/basis", None, images),
+            _array(file, "subspace/typical", images),
+        )
         subspace = Subspace(basis.astype(np.float32), typical.astype(np.float32))
     return Forward(config, surrogate, subspace)
 
@@ -105,7 +112,10 @@ def _model(file: Any) -> Model:
         if config.training.kernel == "exact"
         else RandomFeatures(_array(file, "frequencies", None, inputs + 1).astype(np.float32))
     )
-    weights, linear = _array(file, "weights", targets, len(kernel.table)), _array(file, "linear", targets, inputs + 1)
+    weights, linear = (
+        _array(file, "weights", targets, len(kernel.table)),
+        _array(file, "linear", targets, inputs + 1),
+    )
     calibration = TypeAdapter(Calibration).validate_python(_json(file, "calibration")) if config.training.raw else None
     if calibration and not min(calibration.m0_max, calibration.sigma, calibration.data_scale) > 0:
         raise ValueError("its calibration is not positive")

@@ -51,14 +51,17 @@ def _pair(path: Path) -> tuple[Path, Path]:
         after = f"{middle}.{after}"
     if after[:3].lower() not in ("hdr", "img"):
         return path, path
-    header, data = (path.with_name(before + found + (e.upper() if after[0].isupper() else e) + after[3:]) for e in ("hdr", "img"))
+    header, data = (
+        path.with_name(before + found + (e.upper() if after[0].isupper() else e) + after[3:]) for e in ("hdr", "img")
+    )
     return header, data
 
 
 def _header(block: bytes, paired: bool) -> Any:
     if not block:
         raise ValueError("the file is empty")
-    for kind in (nib.Nifti2Header, nib.Nifti1Header, *([nib.Spm2AnalyzeHeader] if paired else [])):
+    kinds: list[Any] = [nib.Nifti2Header, nib.Nifti1Header, *([nib.Spm2AnalyzeHeader] if paired else [])]
+    for kind in kinds:
         if kind.may_contain_header(block):
             return kind(block[: kind.sizeof_hdr], check=False)
     raise ValueError("it has no NIfTI header")
@@ -96,7 +99,10 @@ class NiftiSource(Source):
             slope, intercept = header.get_slope_inter()
             self.slope, self._intercept = slope or 1.0, intercept or 0.0
             self._offset = max(header.get_data_offset(), 0 if paired else header.sizeof_hdr + 4)
-            needed, size = self._offset + math.prod(self.shape) * self._dtype.itemsize, self._data_path.stat().st_size
+            needed, size = (
+                self._offset + math.prod(self.shape) * self._dtype.itemsize,
+                self._data_path.stat().st_size,
+            )
             if needed > size * (_BEST_GZIP_RATIO if _is_gzip(self._data_path) else 1):
                 raise ValueError(f"it is truncated: shape {self.shape} needs {needed:,} bytes, and it has {size:,}")
             self.affine = _position(header)
@@ -148,7 +154,9 @@ def _header_for(grid: Grid, dtype: np.dtype[Any], volumes: int) -> bytes:
     return bytes(header.binaryblock) + bytes(4)
 
 
-def write_nifti(path: Path, grid: Grid, volumes: list[Voxels], compress: bool, threads: int, scale: float = 1.0) -> None:
+def write_nifti(
+    path: Path, grid: Grid, volumes: list[Voxels], compress: bool, threads: int, scale: float = 1.0
+) -> None:
     """Chunks are deflated side by side and joined into one ordinary gzip stream."""
     header = _header_for(grid, volumes[0][0:1].dtype, len(volumes))
     chunks = [None, *((volume, span) for volume in volumes for span in spans(grid.size, CHUNK_VOXELS))]

@@ -44,7 +44,12 @@ def explain(error: ValidationError) -> tuple[tuple[str | int, ...], str]:
         message = str(cause)
     else:
         given = f" (found {first['input']!r:.40})" if isinstance(first["input"], str | int | float) else ""
-        plain = first["msg"].replace("Tuple", "The list").replace("Dictionary", "The section").replace(" after validation", "")
+        plain = (
+            first["msg"]
+            .replace("Tuple", "The list")
+            .replace("Dictionary", "The section")
+            .replace(" after validation", "")
+        )
         message = f"{_PLAIN.get(first['type'], plain)}{given}."
     label = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in where).lstrip(".")
     return where, f"{label}: {message}" if label else message
@@ -58,7 +63,9 @@ def _schedule(path: Path) -> dict[str, list[float]]:
             try:
                 columns.setdefault(heading, []).append(float(cell))
             except ValueError:
-                raise PerkError(f"{path}:{line}: {heading} is '{cell}'. Write a number, with a decimal point.") from None
+                raise PerkError(
+                    f"{path}:{line}: {heading} is '{cell}'. Write a number, with a decimal point."
+                ) from None
     return columns
 
 
@@ -73,7 +80,9 @@ def _resolve_files(data: dict[str, Any], path: Path) -> None:
     for role in ("latent", "known"):
         for prior in priors.values() if isinstance(priors := sections.get(role), dict) else ():
             if isinstance(prior, dict) and isinstance(maps := prior.get("maps"), list | str):
-                prior["maps"] = [str(path.parent.absolute() / str(m)) for m in ([maps] if isinstance(maps, str) else maps)]
+                prior["maps"] = [
+                    str(path.parent.absolute() / str(m)) for m in ([maps] if isinstance(maps, str) else maps)
+                ]
 
 
 def read_config(path: Path) -> Config:

@@ -44,7 +44,9 @@ class Sidecar:
         if value in (None, "", "n/a"):
             return []
         try:
-            found = [math.nan if isinstance(v, bool) else float(v) for v in (value if isinstance(value, list) else [value])]
+            found = [
+                math.nan if isinstance(v, bool) else float(v) for v in (value if isinstance(value, list) else [value])
+            ]
         except (TypeError, ValueError, OverflowError):
             found = [math.nan]
         if not all(abs(number) < 1e12 for number in found):
@@ -56,7 +58,10 @@ class Sidecar:
 
     @property
     def is_magnitude(self) -> bool:
-        parts = {*_words(self.fields.get("ImageType", "")), *_words(self.fields.get("ComplexImageComponent", ""))}
+        parts = {
+            *_words(self.fields.get("ImageType", "")),
+            *_words(self.fields.get("ComplexImageComponent", "")),
+        }
         return not parts & {"p", "phase", "real", "imaginary"}
 
     def acquisitions(self, volumes: int) -> list[Acquisition]:
@@ -73,8 +78,12 @@ class Sidecar:
             values = self.numbers(key) if key else []
             if values and len(values) != volumes and len(set(values)) > 1:
                 raise PerkError(f"{self.paths[-1]}: {key} has {len(values)} values for {volumes} volumes. {_REMEDY}")
+            if setting == "echo" and len(values) != volumes:
+                continue  # a merged file keeps only its first echo's number
             if values and (setting != "ti_ms" or max(values) > 0):
-                for each, value in zip(settings, values if len(values) == volumes else values[:1] * volumes, strict=True):
+                for each, value in zip(
+                    settings, values if len(values) == volumes else values[:1] * volumes, strict=True
+                ):
                     each[setting] = float(f"{value * factor:.10g}")
         return [Acquisition(each, frozenset(kind)) for each in settings]
 
@@ -116,10 +125,10 @@ def read_sidecar(image: Path) -> Sidecar:
     return Sidecar(fields, paths, stem(image).split("_")[-1])
 
 
-def sidecar_fields(image: Image, sequence: str) -> dict[str, Any]:
+def sidecar_fields(image: Image) -> dict[str, Any]:
     """What a converter would write beside this image."""
     settings = {key: values[0] for key, values in image.settings.items()}
-    fields: dict[str, Any] = {"PulseSequenceType": sequence.upper()}
+    fields: dict[str, Any] = {"PulseSequenceType": image.sequence.upper()}
     fields |= {KEYS[key][0][0]: float(f"{value / KEYS[key][1]:.10g}") for key, value in settings.items()}
     if "tr_ms" in settings:
         fields["RepetitionTime"] = fields["RepetitionTimeExcitation"]

@@ -37,7 +37,10 @@ def read_text(path: Path, most: int = MAX_TEXT_BYTES) -> str:
 def read_table(path: Path) -> list[tuple[int, dict[str, str]]]:
     """Each row's line number, and its cells by lower-case heading. Tabs, semicolons or commas separate them."""
     lines = read_text(path).split("\n")
-    skipped = next((i for i, line in enumerate(lines) if line.strip(" \t,;") and not line.startswith(("#", "sep="))), None)
+    skipped = next(
+        (i for i, line in enumerate(lines) if line.strip(" \t,;") and not line.startswith(("#", "sep="))),
+        None,
+    )
     if skipped is None:
         raise PerkError(f"{path}: the table is empty. It needs a line of headings, then rows.")
     delimiter = next((mark for mark in "\t;" if mark in lines[skipped]), ",")

@@ -27,6 +27,7 @@ class Image:
     name: str
     scan: str
     settings: dict[str, tuple[float, ...]]
+    sequence: str = ""
     echo: int | None = None
     signed: bool = False
     bright: bool = False

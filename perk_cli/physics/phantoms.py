@@ -62,7 +62,8 @@ def brain(shape: Shape) -> Array:
     folds = np.sin(17 * x + 2 * np.sin(7 * y)) * np.cos(15 * z + 1) + np.sin(19 * y + 2 * np.sin(6 * x + 5 * z))
 
     def blob(centre: tuple[float, float, float], size: tuple[float, float, float], across: Array) -> Array:
-        return sum(((axis - c) / s) ** 2 for axis, c, s in zip((across, y, z), centre, size, strict=True)) < 1
+        a, b, c = (((axis - at) / reach) ** 2 for axis, at, reach in zip((across, y, z), centre, size, strict=True))
+        return a + b + c < 1
 
     labels = np.zeros(shape, np.uint8, order="F")
     labels[(radius > 0.93) & (radius < 1)] = 4

@@ -24,7 +24,7 @@ class Prior(Section):
     range_ms: tuple[float, float] | None = None
     range_hz: tuple[float, float] | None = None
     maps: tuple[str, ...] = ()
-    quantiles: tuple[float, ...] = Field((), max_length=10_000)
+    quantiles: tuple[float, ...] = Field(default=(), max_length=10_000)
     flag_bounds: bool = True
 
     @model_validator(mode="after")

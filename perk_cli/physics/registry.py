@@ -42,7 +42,6 @@ def sequence_class(name: str) -> type[Sequence]:
                 raise SettingError(message, "sequence") from error
             return found
     raise SettingError(
-        f"unknown sequence '{name}'. {suggest(name, sequence_names())} "
-        "For a plug-in's sequence, install its package.",
+        f"unknown sequence '{name}'. {suggest(name, sequence_names())} For a plug-in's sequence, install its package.",
         "sequence",
     )

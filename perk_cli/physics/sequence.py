@@ -64,6 +64,16 @@ class Sequence(Section):
         """Parameters that `perk init` fixes, since this sequence alone hardly reveals them."""
         return {}
 
+    @classmethod
+    def scan_settings(cls, volumes: list[dict[str, float]]) -> list[dict[str, float]]:
+        """From the sidecar settings of every volume, those that the protocol lists."""
+        return volumes
+
+    @classmethod
+    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
+        """What the sidecars behind this scan entry could not tell, and what was taken instead."""
+        return []
+
     @property
     def lists(self) -> dict[str, tuple[float, ...]]:
         return {key: value for key, value in self if isinstance(value, tuple)}
@@ -85,6 +95,7 @@ class Sequence(Section):
                 name + suffix,
                 name,
                 {key: (values[index],) for key, values in recorded.items()},
+                sequence=self.sequence,
                 echo=index + 1 if self.echo_train else None,
                 bright=self.bright,
             )
@@ -117,15 +128,12 @@ class Sequence(Section):
         for key, values in self.lists.items():
             if len(values) not in (1, self.count):
                 raise SettingError(
-                    f"{len(values)} values, but another list has {self.count}. "
-                    "Give one value, or one for each image.",
+                    f"{len(values)} values, but another list has {self.count}. Give one value, or one for each image.",
                     key,
                 )
         for key in ("te_ms", "ti_ms"):
             if key in self.lists and "tr_ms" in self.lists:
                 for time, tr in zip(self.each(key), self.each("tr_ms"), strict=True):
                     if time >= tr:
-                        raise SettingError(
-                            f"{key[:2].upper()} {time:g} is not below TR {tr:g}. Give both in ms.", key
-                        )
+                        raise SettingError(f"{key[:2].upper()} {time:g} is not below TR {tr:g}. Give both in ms.", key)
         return self

@@ -1,5 +1,7 @@
 """Balanced steady-state free precession."""
 
+from typing import Any
+
 import numpy as np
 
 from perk_cli.physics.acquisition import Acquisition
@@ -36,3 +38,9 @@ class Bssfp(Sequence):
     @classmethod
     def recognises(cls, acquisition: Acquisition) -> bool:
         return bool(acquisition.kind & {"bssfp", "ssfp", "trufi", "truefisp", "fiesta"})
+
+    @classmethod
+    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
+        return ["the off-resonance: taken as 0 (see the parameter off_resonance)"] + (
+            [] if "phase_cycle_deg" in entry else ["the phase cycling: taken as 180° (see phase_cycle_deg)"]
+        )

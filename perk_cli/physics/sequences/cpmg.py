@@ -1,6 +1,6 @@
 """Multi-echo spin echo, with stimulated echoes."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -23,8 +23,8 @@ class Cpmg(Sequence):
     """
 
     te_ms: Milliseconds
-    spacing_ms: float | None = Field(None, ge=1)
-    refocus_deg: float = Field(180.0, ge=10, le=180)
+    spacing_ms: float | None = Field(default=None, ge=1)
+    refocus_deg: float = Field(default=180.0, ge=10, le=180)
 
     parameters = (T1, T2, KAPPA)
     echo_train = True
@@ -73,3 +73,7 @@ class Cpmg(Sequence):
     @classmethod
     def proposed_fixed(cls) -> dict[str, float]:
         return {"T1": 1000.0}
+
+    @classmethod
+    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
+        return ["the refocusing angle: taken as 180° (see refocus_deg)"]

@@ -73,3 +73,11 @@ class Dess(Sequence):
     @classmethod
     def recognises(cls, acquisition: Acquisition) -> bool:
         return "dess" in acquisition.kind
+
+    @classmethod
+    def scan_settings(cls, volumes: list[dict[str, float]]) -> list[dict[str, float]]:
+        """One entry for each pair of echoes, with the first echo's TE."""
+        pairs: dict[tuple[float, float], list[dict[str, float]]] = {}
+        for volume in sorted(volumes, key=lambda each: (each.get("echo", 1), each["te_ms"])):
+            pairs.setdefault((volume["flip_deg"], volume["tr_ms"]), []).append(volume)
+        return [volume for alike in pairs.values() for volume in alike[: (len(alike) + 1) // 2]]

@@ -23,7 +23,7 @@ class Fisp(Sequence):
     flip_deg: Degrees
     tr_ms: RepetitionMs
     te_ms: GradientEchoMs
-    ti_ms: float | None = Field(None, ge=1, le=1e5)
+    ti_ms: float | None = Field(default=None, ge=1, le=1e5)
     complex: bool = True
 
     parameters = (T1, T2, KAPPA, INVERSION)

@@ -1,6 +1,6 @@
 """Inversion recovery."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from perk_cli.physics.acquisition import Acquisition
 from perk_cli.physics.parameters import INVERSION, T1
@@ -34,3 +34,7 @@ class InversionRecovery(Sequence):
     def recognises(cls, acquisition: Acquisition) -> bool:
         # A prepared gradient-echo train (MPRAGE) has an inversion time too, but another equation.
         return "ti_ms" in acquisition.settings and not acquisition.kind & {"gr", "mprage", "mp2rage"}
+
+    @classmethod
+    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
+        return ["how fully the pulse inverts: taken as 1 (see the parameter inversion)"]

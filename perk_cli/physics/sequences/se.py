@@ -1,5 +1,7 @@
 """Spin echo with ideal refocusing."""
 
+from typing import Any
+
 from perk_cli.physics.acquisition import Acquisition
 from perk_cli.physics.parameters import T2
 from perk_cli.physics.sequence import Sequence
@@ -28,3 +30,7 @@ class SpinEcho(Sequence):
     def recognises(cls, acquisition: Acquisition) -> bool:
         only_echoes = not acquisition.kind and set(acquisition.settings) - {"echo"} == {"te_ms"}
         return only_echoes or bool(acquisition.kind & {"se", "mese", "spin"})
+
+    @classmethod
+    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
+        return ["whether the echoes come from one train: if so, --sequence cpmg allows for stimulated echoes"]

@@ -1,5 +1,7 @@
 """Spoiled gradient echo."""
 
+from typing import Any
+
 import numpy as np
 
 from perk_cli.physics.acquisition import Acquisition
@@ -63,3 +65,7 @@ class Spgr(Sequence):
         named = acquisition.kind & {"spgr", "gr", "gre", "vfa", "flash", "gradient"}
         plain = not acquisition.kind & {"ssfp", "ep", "se", "ir"} and "ti_ms" not in acquisition.settings
         return plain and bool(named or (not acquisition.kind and "flip_deg" in acquisition.settings))
+
+    @classmethod
+    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
+        return ["how complete the spoiling is: taken as ideal (see spoil_deg)"]

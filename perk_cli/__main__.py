@@ -1,0 +1,3 @@
+from perk_cli.commands.main import main
+
+main()

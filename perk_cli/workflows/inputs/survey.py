@@ -1,0 +1,217 @@
+"""A look at a sample of voxels before any fit: the noise, the object, κ's scale, clipping, wrong images."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from perk_cli.errors import PerkError, listing
+from perk_cli.files.stores import CHUNK_VOXELS, Storage, Voxels
+from perk_cli.journal import Journal
+from perk_cli.parallel import ordered_map, spans
+from perk_cli.physics.noise import background_sigma, chi_squared_quantile
+from perk_cli.physics.tissue import Array
+from perk_cli.workflows.inputs.plan import AUTO, flag_for
+from perk_cli.workflows.inputs.scan import Scan
+from perk_cli.workflows.options import Inputs
+
+_CONVERTER_LIMITS = (4095, 32767, 65535)
+_USUAL_KAPPA = {1.0: (0.6, 1.5), 100.0: (70.0, 140.0)}
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`where` are sampled voxels of the object, with their `images` and `known` values.
+
+    `means` and `peak` are over the whole volume. `sigma` is the given one or the background's, if any.
+    """
+
+    where: Array
+    images: Array
+    known: dict[str, Array]
+    means: Array
+    peak: float
+    sigma: float | None
+    sigma_source: str | None
+
+    def median(self, known: str) -> float:
+        return float(np.nanmedian(self.known[known][self.known[known] != 0]))
+
+    @cached_property
+    def data_scale(self) -> float:
+        """The object's median root-mean-square signal."""
+        return float(np.median(_norms(self.images))) / len(self.images) ** 0.5
+
+
+def _norms(images: Array) -> Array:
+    return np.sqrt(np.square(np.abs(images), dtype=np.float64).sum(axis=0))
+
+
+def _spread(total: int, count: int) -> Array:
+    """Up to `count` rising positions, one from each stretch, so that no row or slice is favoured."""
+    if total <= count:
+        return np.arange(total)
+    edges = np.arange(count + 1) * total // count
+    return edges[:-1] + (np.random.default_rng(0).random(count) * np.diff(edges)).astype(int)
+
+
+def _inside(scan: Scan, mask: Voxels, count: int) -> Array:
+    chunks = spans(scan.size, CHUNK_VOXELS)
+    starts = np.cumsum([0, *(np.count_nonzero(mask[span]) for span in chunks)])
+    if not starts[-1]:
+        raise PerkError(f"{scan.names['mask']}: the mask is empty. Give one with non-zero voxels, or none.")
+    groups = np.split(ranks := _spread(int(starts[-1]), count), np.searchsorted(ranks, starts[1:-1]))
+    return np.concatenate(
+        [
+            np.flatnonzero(mask[s])[g - first] + s.start
+            for s, g, first in zip(chunks, groups, starts, strict=False)
+            if g.size
+        ]
+    )
+
+
+def object_threshold(norms: Array, images: int, sigma: float | None, share: float) -> float:
+    """The norm that noise hardly ever reaches, and at least a `share` of the bright voxels'."""
+    noise = sigma * chi_squared_quantile(2 * images, 4.5) ** 0.5 if sigma else 0.0
+    return max(noise, share * float(np.quantile(norms, 0.99)))
+
+
+def _ceiling(image: Voxels, size: int, step: float) -> tuple[float, bool]:
+    """The largest value, and whether voxels pile up there."""
+    chunks = spans(size, CHUNK_VOXELS)
+    peaks = []
+    for span in chunks:
+        peak = (values := image[span]).max()
+        peaks.append(peak if np.isfinite(peak) else values.max(where=np.isfinite(values), initial=0))
+    top = max(peaks)
+    ties = sum(np.count_nonzero(image[span] == top) for span, peak in zip(chunks, peaks, strict=True) if peak == top)
+    if ties >= 2 and any(abs(float(top) / unit - limit) < 0.01 for limit in _CONVERTER_LIMITS for unit in (step, 1)):
+        return float(top), True
+    if ties < 10 or top <= 0:
+        return float(top), False
+    near = [(v := image[span])[(v < top) & (v > 0.9 * top)][:100_000] for span in chunks]
+    counts = np.unique(np.concatenate(near), return_counts=True)[1][-8:]
+    return float(top), len(counts) == 8 and ties > 4 * counts.max()
+
+
+def _refuse_wrong_images(scan: Scan, everywhere: Array, in_object: Array) -> None:
+    """`everywhere` holds magnitudes with their sign, if they came with one."""
+    seen: dict[bytes, int] = {}
+    for index, (row, image, label) in enumerate(zip(in_object, scan.protocol.images, scan.labels, strict=True)):
+        if image.signed or row.size < 50:
+            continue
+        row = row.real
+        if not row.any() and len(in_object) <= 64:
+            raise PerkError(f"{label}: it is zero throughout the object. Give the right file for {image.name}.")
+        if row.min() < row.max() and seen.setdefault(row.tobytes(), index) != index:
+            twin = scan.labels[seen[row.tobytes()]]
+            raise PerkError(f"{twin} and {label} hold the same voxels: one is a copy. Give the right file for each.")
+        whole, top = everywhere[index], np.abs(everywhere[index]).max()
+        wraps = np.mean(whole < -0.2 * top) > 0.02 or np.mean(row < -0.05 * top) > 0.2
+        if not wraps and len(everywhere) <= 64 and np.mean(whole > 0.75 * top) > 0.02:
+            # Phase stored from zero up is uniform where the other images are dark.
+            rest = _norms(np.delete(everywhere, index, axis=0))
+            dark, shares = whole[rest < 0.05 * rest.max()], np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+            wraps = dark.size > 200 and np.abs(np.quantile(dark, shares) / top - shares).max() < 0.06
+        if wraps:
+            raise PerkError(
+                f"{label}: its values look like a phase or real image, not a magnitude. Give the magnitude."
+            )
+
+
+def _settle_kappa_scale(scan: Scan, values: Array, given: float | None, journal: Journal) -> None:
+    name, values = scan.names["kappa"], values[np.isfinite(values) & (values > 0)]
+    if not values.size:
+        raise PerkError(f"{name}: κ is zero or missing over the whole object. Check that it covers the images.")
+    median = float(np.median(values))
+    scale = given or next((s for s, (low, high) in _USUAL_KAPPA.items() if low <= median <= high), None)
+    if scale is None or not 0.25 <= median / scale <= 2.5:
+        raise PerkError(
+            f"{name}: κ's median over the object is {median:.4g}, "
+            + (
+                f"which --kappa-scale {given:g} makes {median / given:.3g}"
+                if given
+                else "neither a ratio nor a percentage"
+            )
+            + ". Pass --kappa-scale with the value that means the nominal angle. For Siemens TFL that is 10 × the "
+            "angle set on the scanner (often 800 or 900); the sidecar's angle is often wrong."
+        )
+    scan.kappa_scale = scale
+    kind = "as given" if given else "a ratio" if scale == 1 else "percent"
+    journal.note(f"κ: scale {scale:g} ({kind}), median {median / scale:.3f} over the object")
+    if not given and scale == 100 and median < 85:
+        journal.warn(
+            f"{name}: median {median:.3g} is read as percent, but could be degrees. Settle it with --kappa-scale."
+        )
+
+
+def _mask_above(scan: Scan, threshold: float, storage: Storage, threads: int) -> Voxels:
+    mask = storage.new(scan.size, np.bool_)
+
+    def fill(span: slice) -> None:
+        with np.errstate(all="ignore"):
+            scaled = np.abs(scan.images_at(span)) / np.float32(threshold)
+            mask[span] = ~(np.einsum("dv,dv->v", scaled, scaled) <= 1)  # NaN stays in, to be counted
+
+    list(ordered_map(fill, spans(scan.size, CHUNK_VOXELS // len(scan.images)), threads))
+    return mask
+
+
+def _with_signal(scan: Scan, where: Array) -> tuple[Array, Array]:
+    """Those of the voxels that are finite and not zero, and their images."""
+    images = scan.images_at(where)
+    keep = np.isfinite(images).all(axis=0) & images.any(axis=0)
+    return (where, images) if keep.all() else (where[keep], images.compress(keep, axis=1))
+
+
+def _sample_volume(scan: Scan, count: int) -> tuple[Array, Array, float]:
+    """Sampled voxels with signal, their images, and the share of the volume that has signal."""
+    where, images = _with_signal(scan, sampled := _spread(scan.size, count))
+    if where.size:
+        return where, images, where.size / sampled.size
+    for span in spans(scan.size, CHUNK_VOXELS // len(scan.images)):  # so few that the sample missed them
+        where, images = _with_signal(scan, np.arange(span.start, span.stop))
+        if where.size:
+            return where, images, where.size / scan.size
+    raise PerkError(f"{listing(scan.labels)}: no voxel is finite and non-zero in these images. Check the files.")
+
+
+def _known_over_object(scan: Scan, where: Array, kappa_scale: float | None, journal: Journal) -> dict[str, Array]:
+    if not isinstance(scan.known.get("kappa", 1.0), float):
+        _settle_kappa_scale(scan, scan.known_at(where)["kappa"], kappa_scale, journal)
+    known = {name: np.broadcast_to(values, len(where)) for name, values in scan.known_at(where).items()}
+    for name, values in known.items():
+        if (outside := scan.out_of_range({name: values})) is not None and outside.all():
+            low, high = scan.protocol.known[name].support
+            raise PerkError(
+                f"{scan.names[name]}: no voxel of the object has {name} within {low:g} to {high:g}. "
+                f"Check the units and the position of the map given to {flag_for(name)}, or widen the range."
+            )
+    return known
+
+
+def survey(scan: Scan, inputs: Inputs, storage: Storage, threads: int, journal: Journal) -> Survey:
+    count = int(np.clip(1_000_000 // len(scan.images), 1000, 40_000))
+    where, whole, filled = _sample_volume(scan, count)
+    images, magnitudes = whole, np.abs(whole)
+    background = background_sigma(magnitudes)
+    if inputs.mask == AUTO:
+        threshold = object_threshold(_norms(whole), len(whole), background, 0.03 if background else 0.05)
+        scan.mask, scan.names["mask"] = _mask_above(scan, threshold, storage, threads), "--mask auto"
+        journal.note(f"mask: voxels whose signal norm is above {threshold:.4g}")
+    if scan.mask is not None:
+        where, images = _with_signal(scan, _inside(scan, scan.mask, count))
+        if not where.size:
+            raise PerkError(f"{scan.names['mask']}: no voxel in the mask has finite, non-zero signal. Check the mask.")
+    norms = _norms(images)
+    if (bright := norms > object_threshold(norms, len(images), background, 0.1)).any():
+        where, images = where[bright], images.compress(bright, axis=1)
+    _refuse_wrong_images(scan, whole.real, images)
+    known = _known_over_object(scan, where, inputs.kappa_scale, journal)
+
+    rows = [index for index, image in enumerate(scan.protocol.images) if not image.signed]
+    tops = list(ordered_map(lambda row: _ceiling(scan.images[row], scan.size, scan.steps[row]), rows, threads))
+    scan.ceilings = {row: top for row, (top, piled) in zip(rows, tops, strict=True) if piled}
+    peak = max((top for top, _ in tops), default=0.0)
+    sigma, source = (inputs.sigma, "given") if inputs.sigma else (background, "background" if background else None)
+    return Survey(where, images, known, filled * magnitudes.mean(axis=1, dtype=np.float64), peak, sigma, source)

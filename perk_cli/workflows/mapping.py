@@ -1,0 +1,204 @@
+"""Every voxel of a surveyed scan through an estimator, block by block."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from perk_cli.errors import PerkError, listing
+from perk_cli.estimators.fitting import Estimator, Extras, fit_block, map_names
+from perk_cli.estimators.model import Model
+from perk_cli.estimators.refinement import subset
+from perk_cli.estimators.status import Status
+from perk_cli.files.stores import CHUNK_VOXELS, Storage, Store
+from perk_cli.journal import Journal
+from perk_cli.parallel import ordered_map, spans
+from perk_cli.physics.tissue import Array
+from perk_cli.workflows.inputs.scan import Scan, Selection
+from perk_cli.workflows.inputs.survey import Survey
+from perk_cli.workflows.inputs.trial import trial_fit
+from perk_cli.workflows.options import Fitting
+from perk_cli.workflows.training import probe_for
+
+_SCALE_TOLERANCE = 1.5
+_CELL = 256
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """`maps` includes `status`. `summary` holds medians, and the share marked, over a sample of the object."""
+
+    maps: dict[str, Store]
+    counts: dict[str, int]
+    sigma: float | None
+    sigma_source: str | None
+    summary: dict[str, float]
+
+
+def default_block(images: int, latent: int) -> int:
+    """Voxels in a block: enough that each array call outlasts a hand-over of Python's lock."""
+    return int(np.clip(900_000 // (images * (1 + latent)), 1024, 98_304))
+
+
+def _blocks(scan: Scan, block: int) -> list[slice]:
+    """Spans that hold about `block` voxels of the mask each."""
+    if scan.mask is None:
+        return spans(scan.size, block)
+    edges, before, longest = {0, scan.size}, 0, max(2 * CHUNK_VOXELS, 4 * block)
+    for span in spans(scan.size, CHUNK_VOXELS):
+        inside = scan.mask[span]
+        cells = inside[: len(inside) // _CELL * _CELL].view(np.uint8).reshape(-1, _CELL).sum(axis=1, dtype=np.uint16)
+        total = before + np.concatenate([[0], np.cumsum(cells, dtype=np.int64)])
+        edges.update((span.start + _CELL * (np.flatnonzero(np.diff(total // block)) + 1)).tolist())
+        before = int(total[-1])
+    ordered = sorted(edges)
+    return [slice(a + s.start, a + s.stop) for a, b in pairwise(ordered) for s in spans(b - a, longest)]
+
+
+def _fit_selection(
+    scan: Scan, estimator: Estimator, extras: Extras, where: Selection
+) -> tuple[list[Array], Array, Array | None]:
+    """The maps of the voxels that can be fitted, every voxel's status, and which were fitted, unless all."""
+    images, known = scan.images_at(where), scan.known_at(where)
+    status, chosen = np.zeros(images.shape[1], np.uint8), None
+    for code, fault in (
+        (Status.KAPPA_OUT_OF_RANGE, scan.out_of_range(known)),
+        (Status.UNUSABLE_INPUT, scan.unusable(images)),
+    ):
+        if fault is not None:
+            np.copyto(status, np.uint8(code), where=fault)
+    if status.any():
+        chosen = np.flatnonzero(status == 0)
+        images, known = images.take(chosen, axis=1), dict(subset(known, chosen))
+    if not images.shape[1]:
+        return [], status, chosen
+    with np.errstate(all="ignore"):
+        maps, fitted = fit_block(estimator, images, known, extras, scan.clipped(images))
+        if not all(np.isfinite(values.max() - values.min()) for values in maps):
+            broken = ~np.isfinite(maps).all(axis=0)
+            maps, fitted[broken] = [np.where(broken, 0, values) for values in maps], Status.UNUSABLE_INPUT
+    status[slice(None) if chosen is None else chosen] = fitted
+    return maps, status, chosen
+
+
+def _fit_span(scan: Scan, estimator: Estimator, extras: Extras, stores: list[Store], span: slice) -> Counter[int]:
+    """Fill `span` of the maps' stores and of the status's, which is the last."""
+    inside = None if scan.mask is None else np.flatnonzero(scan.mask[span])
+    maps, status, chosen = _fit_selection(scan, estimator, extras, span if inside is None else inside + span.start)
+    everywhere: Selection = slice(None) if inside is None else inside
+    fitted = everywhere if chosen is None else chosen if inside is None else inside[chosen]
+    for store, values, where in [
+        *zip(stores, maps, [fitted] * len(maps), strict=False),
+        (stores[-1], status, everywhere),
+    ]:
+        part = store[span]
+        if store is stores[-1] and inside is not None:
+            part[:] = Status.OUTSIDE_MASK
+        part[where] = values
+        if not isinstance(store, np.ndarray):
+            store[span] = part
+    counts = Counter({int(code): int(np.count_nonzero(status == code.value)) for code in Status})
+    counts[Status.OUTSIDE_MASK] = span.stop - span.start - len(status)
+    return counts
+
+
+def _check_model_suits(model: Model, scan: Scan, found: Survey, journal: Journal) -> None:
+    if model.calibration:
+        ratio = found.data_scale / model.calibration.data_scale
+        if not 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE:
+            raise PerkError(
+                f"{scan.labels[0]}: the signal is {ratio:.3g} times that which this model was trained for, and a model of "
+                "raw magnitudes serves one data scale. Train it on these images, or use the default estimator."
+            )
+    elif not model.refines and found.sigma and model.config.training.snr:
+        (low, high), snr = model.config.training.snr, found.data_scale / found.sigma
+        if snr < low / 1.5:
+            journal.warn(
+                f"the SNR is about {snr:.0f}, but the model was trained for {low:g} to {high:g} and does not refine. "
+                "Set training.snr around the data's."
+            )
+
+
+def _warn_of_status(scan: Scan, found: Survey, status: Array, counts: Counter[int], journal: Journal) -> None:
+    """Judge by the object's voxels: the background is expected to fail."""
+    share = np.bincount(status, minlength=len(Status)) / len(status)
+    if share[Status.KAPPA_OUT_OF_RANGE] > 0.005:
+        names = [n for n, values in found.known.items() if scan.out_of_range({n: values}) is not None]
+        ranges = "; ".join(
+            "{} ({}) outside {:g} to {:g}".format(n, scan.names[n], *scan.protocol.known[n].support) for n in names
+        )
+        journal.warn(
+            f"{share[Status.KAPPA_OUT_OF_RANGE]:.1%} of the object is not fitted (status 3), with {ranges}, or not covered. "
+            "Check the map, or widen its range in the protocol."
+        )
+    if counts[Status.UNUSABLE_INPUT] and (scan.mask is not None or share[Status.UNUSABLE_INPUT] > 0.005):
+        journal.warn(
+            f"{counts[Status.UNUSABLE_INPUT]:,} voxels are not fitted (status 2): an image is NaN, infinite or zero there."
+        )
+    if counts[Status.CLIPPED]:
+        journal.warn(
+            f"{counts[Status.CLIPPED]:,} voxels (status 6) are clipped at the top of the scanner's range in "
+            f"{listing((scan.labels[row] for row in scan.ceilings), 3)}. They are fitted from their other images "
+            "where that is possible, and are 0 elsewhere. Lower the scanner's image scaling."
+        )
+    if share[Status.AT_BOUND] > 0.1:
+        journal.warn(
+            f"{share[Status.AT_BOUND]:.0%} of the object is at or beyond a bound of the prior (status 4), and those values "
+            "are not estimates. Widen the ranges, or check the order and gains of the images."
+        )
+    if share[Status.NOT_CONVERGED] > 0.02:
+        journal.warn(
+            f"{share[Status.NOT_CONVERGED]:.0%} of the object did not converge (status 5). Raise training.max_steps."
+        )
+
+
+def map_scan(
+    scan: Scan, found: Survey, estimator: Estimator, fitting: Fitting, storage: Storage, journal: Journal
+) -> Mapped:
+    forward = estimator.forward
+    scan.protocol = forward.config  # with its fitted priors
+    if fitting.rician and (not estimator.refines or forward.subspace):
+        raise PerkError(
+            "--rician needs refinement on magnitude images, with no subspace. Leave it out for this protocol."
+        )
+    with journal.stage("check"):
+        probe = estimator if isinstance(estimator, Model) and estimator.refines else probe_for(forward, fitting.threads)
+        if isinstance(estimator, Model):
+            _check_model_suits(estimator, scan, found, journal)
+        by_residuals = trial_fit(scan, found, probe, journal) if probe else None
+    sigma, source = found.sigma or by_residuals, found.sigma_source or ("residuals" if by_residuals else None)
+    if sigma:
+        journal.note(f"σ = {sigma:.4g} ({source})")
+    elif fitting.rician or fitting.uncertainty:
+        raise PerkError(f"{scan.labels[0]}: there is no background or residual to take the noise from. Pass --sigma.")
+
+    with journal.stage("fit"):
+        names = map_names(forward.latent.names, fitting.uncertainty)
+        maps = {name: storage.new(scan.size, np.float32) for name in names} | {
+            "status": storage.new(scan.size, np.uint8)
+        }
+        extras, stores = Extras(sigma, fitting.rician, fitting.uncertainty), list(maps.values())
+        if isinstance(estimator, Model):
+            threads, block = fitting.threads, default_block(len(scan.images), len(forward.latent.names))
+        else:  # a grid search builds its dictionaries for each block, on threads of its own
+            threads, block = 1, 2**25 // len(scan.images)
+        blocks = _blocks(scan, fitting.block_size or block)
+        counts: Counter[int] = Counter()
+        parts = ordered_map(lambda span: _fit_span(scan, estimator, extras, stores, span), blocks, threads)
+        for part in journal.progress(parts, len(blocks), "fitting"):
+            counts.update(part)
+    named = {code.key: counts[code] for code in Status}
+    tally = ", ".join(f"{count:,} {key.replace('_', ' ')}" for key, count in named.items() if count)
+    if counts[Status.OUTSIDE_MASK] + counts[Status.UNUSABLE_INPUT] + counts[Status.KAPPA_OUT_OF_RANGE] == scan.size:
+        raise PerkError(
+            f"{listing(scan.labels)}: no voxel could be fitted ({tally}). Check the images and the known maps."
+        )
+    journal.note(f"voxels: {tally}")
+    status = maps["status"].take(found.where)
+    _warn_of_status(scan, found, status, counts, journal)
+    good = found.where[status == Status.FITTED][:: 1 + len(status) // 10_000]
+    summary = {
+        name: float(np.median(maps[name].take(good))) for name in map_names(forward.latent.names, False) if good.size
+    }
+    return Mapped(maps, named, sigma, source, summary | {"marked": float(np.mean(status != Status.FITTED))})
