@@ -1,0 +1,34 @@
+from typing import Any
+
+import click
+
+from perk_cli.commands import shared
+from perk_cli.journal import Journal
+from perk_cli.workflows.options import Fitting, Inputs, Output
+
+
+@click.command("estimate", cls=shared.Command)
+@shared.model
+@shared.config(required=False)
+@shared.mapping
+@shared.rician
+@shared.max_memory
+@click.option(
+    "--block-size",
+    type=click.IntRange(1, 2**24),
+    help="Voxels fitted at once. The default suits most machines.",
+)
+@shared.seed
+@shared.running
+def command(**given: Any) -> None:
+    """Map one scan. With --config, train first, in memory."""
+    shared.one_method(given)
+    from perk_cli.workflows.estimation import dry_run, estimate_to_folder, open_method
+
+    journal = Journal()
+    method = open_method(given["model"], given["config"], journal, given["seed"])
+    job = method, shared.take(Inputs, given), shared.take(Fitting, given), shared.take(Output, given)
+    if given["dry_run"]:
+        click.echo(dry_run(*job))
+    else:
+        estimate_to_folder(*job, journal)

@@ -1,0 +1,75 @@
+"""The `perk` command: its log, its signals and its exit status."""
+
+import logging
+import signal
+import sys
+from types import FrameType
+
+import click
+
+from perk_cli import __version__
+from perk_cli.commands import (
+    analyze,
+    batch,
+    estimate,
+    holdout,
+    init,
+    kappa,
+    report,
+    shared,
+    simulate,
+    train,
+    vpm,
+)
+from perk_cli.errors import PerkError
+from perk_cli.journal import log
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        click.echo(f"{level}{record.getMessage()}", err=True)
+
+
+class _Perk(click.Group):
+    def main(self, *args, **settings):  # type: ignore[no-untyped-def]
+        log.handlers, log.propagate = [_Stderr()], False
+        log.setLevel(logging.INFO)
+        return super().main(*args, **settings)
+
+    def invoke(self, ctx: click.Context) -> None:
+        try:
+            super().invoke(ctx)
+        except (PerkError, OSError) as error:
+            if isinstance(error, BrokenPipeError):
+                raise
+            log.error("%s", error)
+            ctx.exit(1)
+        except MemoryError:
+            log.error("out of memory. Pass --max-memory or fewer --threads, or ask the scheduler for more.")
+            ctx.exit(1)
+
+
+@click.group(cls=_Perk, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="perk")
+@shared.quiet
+def perk() -> None:
+    """Fast MRI relaxometry: M0, T1 and T2 maps by kernel regression."""
+
+
+for module in (init, simulate, train, estimate, vpm, holdout, analyze, kappa, report, batch):
+    perk.add_command(module.command)
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    """Unwind, so that partial results are removed."""
+    signal.signal(number, signal.SIG_IGN)
+    sys.exit("error: stopped by SIGTERM. Earlier results are untouched.")
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _stop)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # an ASCII locale must not turn κ into a traceback
+            stream.reconfigure(errors="backslashreplace")
+    perk(prog_name="perk")

@@ -1,0 +1,31 @@
+from pathlib import Path
+
+import click
+
+from perk_cli.commands import shared
+from perk_cli.errors import require_extra
+from perk_cli.journal import Journal
+
+
+@click.command("report")
+@click.argument("maps_dir", type=shared.PATH)
+@click.option(
+    "--labels",
+    metavar="FILE",
+    help="A label map, for statistics by region. A TSV beside it names the regions.",
+)
+@click.option(
+    "--truth",
+    type=shared.PATH,
+    metavar="DIR",
+    help="True maps, as perk simulate writes them, for bias and RMSE.",
+)
+@click.option("--out", type=shared.PATH, help="The page. Default: report.html beside the maps.")
+@shared.overwrite
+@shared.quiet
+def command(maps_dir: Path, labels: str | None, truth: Path | None, out: Path | None, overwrite: bool) -> None:
+    """Write one self-contained HTML page on the maps in MAPS_DIR."""
+    require_extra("report", "perk report")
+    from perk_cli.workflows.report.page import write_report
+
+    write_report(maps_dir, labels, truth, out, overwrite, Journal())

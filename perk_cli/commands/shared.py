@@ -1,0 +1,184 @@
+"""Option types, and the options that several commands share."""
+
+import logging
+import math
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from perk_cli.journal import log
+from perk_cli.parallel import default_threads
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+PATH = click.Path(path_type=Path, readable=False)
+SEED = click.IntRange(0, 2**63 - 1)
+
+
+class Many(click.Option):
+    """An option that takes every value up to the next flag, as a shell's glob hands them over."""
+
+    def __init__(self, *args: Any, **settings: Any) -> None:
+        super().__init__(*args, **settings | {"multiple": True})
+
+
+class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        greedy = {flag for param in self.params if isinstance(param, Many) for flag in param.opts}
+        spread: list[str] = []
+        flag = None
+        for arg in args:
+            if re.match(r"-[^\d.]", arg):
+                flag = arg.split("=")[0] if arg.split("=")[0] in greedy else None
+                if spread and spread[-1] in greedy:
+                    raise click.UsageError(f"{spread[-1]} needs at least one value.", ctx)
+            elif flag and spread[-1] != flag:
+                spread.append(flag)
+            spread.append(arg)
+        return super().parse_args(ctx, spread)
+
+
+class Number(click.FloatRange):
+    """A range that also refuses NaN."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not math.isfinite(number := super().convert(value, param, ctx)):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+POSITIVE = Number(min=0, min_open=True)
+
+
+def assignments(texts: tuple[str, ...] | list[str], convert: Callable[[str], T]) -> dict[str, T]:
+    """NAME=VALUE texts as a dictionary."""
+    found: dict[str, T] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value) or name.lower() in map(str.lower, found):
+            raise click.BadParameter(f"'{text}' is not NAME=VALUE with a name of its own.")
+        found[name] = convert(value)
+    return found
+
+
+def named(flag: str, *names: str, metavar: str, help: str, convert: Callable[[str], Any] = str) -> Callable[[F], F]:
+    return click.option(
+        flag,
+        *names,
+        multiple=True,
+        metavar=metavar,
+        help=help,
+        callback=lambda _, __, texts: assignments(texts, convert),
+    )
+
+
+def _size(ctx: click.Context, param: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"(\d+\.?\d*) ?([MG]?)(i?)B?", text.strip(), re.IGNORECASE)):
+        raise click.BadParameter(f"'{text}' is not a size such as 500M or 2G.")
+    return int(float(found[1]) * (1024 if found[3] else 1000) ** (3 if found[2].upper() == "G" else 2))
+
+
+def _quieten(ctx: click.Context, param: click.Parameter, quiet: bool) -> None:
+    if quiet:
+        log.setLevel(logging.WARNING)
+
+
+def stack(*options: Callable[[F], F]) -> Callable[[F], F]:
+    def apply(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return apply
+
+
+def take(kind: Callable[..., T], given: dict[str, Any]) -> T:
+    """Build a dataclass from the options that it has fields for."""
+    return kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given})  # type: ignore[arg-type]
+
+
+def one_method(given: dict[str, Any]) -> None:
+    if bool(given["model"]) == bool(given["config"]):
+        raise click.UsageError("Give either --model or --config.")
+
+
+def config(required: bool) -> Callable[[F], F]:
+    return click.option("--config", type=PATH, required=required, help="A protocol file, or a bundled one's name.")
+
+
+def out(default: str) -> Callable[[F], F]:
+    return stack(
+        click.option("--out", type=PATH, default=default, show_default=True, help="Where to write."),
+        overwrite,
+    )
+
+
+def images(required: bool, help: str) -> Callable[[F], F]:
+    return stack(
+        click.option("--images", cls=Many, required=required, metavar="FILE...", help=help),
+        click.option("--image-axis", type=int, help="The axis that runs over the images in an array, from 0."),
+        ignore_sidecars,
+    )
+
+
+quiet = click.option(
+    "--quiet", "-q", is_flag=True, expose_value=False, callback=_quieten, help="Log only warnings and errors."
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace existing results.")
+ignore_sidecars = click.option("--ignore-sidecars", is_flag=True, help="Match files by name and order alone.")
+model = click.option("--model", type=PATH, help="A model from perk train.")
+seed = click.option("--seed", type=SEED, help="Replaces the protocol's training seed.")
+kappa_scale = click.option("--kappa-scale", type=POSITIVE, help="The value in the κ map that means the nominal angle.")
+sigma = click.option("--sigma", type=POSITIVE, help="The noise's standard deviation in one real channel.")
+uncertainty = click.option("--uncertainty", is_flag=True, help="Also write standard deviations and the residual.")
+rician = click.option("--rician", is_flag=True, help="Allow for the noise floor of magnitude images.")
+report = click.option("--report", is_flag=True, help="Also write an HTML report.")
+max_memory = click.option(
+    "--max-memory", metavar="SIZE", callback=_size, help="Stay within this, such as 500M or 2G, slab by slab."
+)
+running = stack(
+    click.option(
+        "--threads",
+        type=click.IntRange(1, 4096),
+        default=default_threads,
+        help="Default: the CPUs that this process may use.",
+    ),
+    quiet,
+)
+scan_inputs = stack(
+    click.option(
+        "--kappa",
+        metavar="FILE|NUMBER",
+        help="The flip-angle (B1) map, as a ratio or percent. 1 means nominal angles.",
+    ),
+    kappa_scale,
+    named("--known", metavar="NAME=FILE", help="Another known map, or a number. Repeat for more."),
+    click.option("--mask", metavar="FILE|auto", help="Use only these voxels; 'auto' leaves out the background."),
+    named(
+        "--gain",
+        metavar="NAME=FACTOR",
+        help="Divide an image or scan by its relative receiver gain.",
+        convert=POSITIVE,
+    ),
+    sigma,
+)
+training_inputs = stack(images(False, "Only for a protocol that is trained for the images at hand."), scan_inputs)
+mapping = stack(
+    images(True, "NIfTI, HDF5 or MATLAB files; FILE.h5:/NAME names an array."),
+    scan_inputs,
+    out("perk_maps"),
+    click.option("--format", type=click.Choice(["nii.gz", "nii", "h5", "mat"]), help="Default: that of the input."),
+    uncertainty,
+    report,
+    click.option(
+        "--dry-run",
+        is_flag=True,
+        help="Show the files' assignment, grids, κ's scale and memory; fit nothing.",
+    ),
+)

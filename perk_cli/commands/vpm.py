@@ -1,0 +1,30 @@
+from typing import Any
+
+import click
+
+from perk_cli.commands import shared
+from perk_cli.journal import Journal
+from perk_cli.workflows.options import Fitting, Inputs, Output
+
+
+@click.command("vpm", cls=shared.Command)
+@shared.config(required=True)
+@shared.mapping
+@click.option(
+    "--points",
+    type=click.IntRange(2),
+    help="Grid values for each latent parameter. Default: the protocol's, or 500.",
+)
+@click.option("--clusters", type=click.IntRange(1), help="Clusters of the known maps. Default: the protocol's, or 20.")
+@shared.running
+def command(**given: Any) -> None:
+    """Map one scan by variable projection and grid search."""
+    from perk_cli.workflows.estimation import dry_run, estimate_to_folder, open_grid_search
+
+    journal = Journal()
+    method = open_grid_search(given["config"], given["points"], given["clusters"], journal)
+    job = method, shared.take(Inputs, given), shared.take(Fitting, given), shared.take(Output, given)
+    if given["dry_run"]:
+        click.echo(dry_run(*job))
+    else:
+        estimate_to_folder(*job, journal)

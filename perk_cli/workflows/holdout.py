@@ -1,0 +1,98 @@
+"""Choose the bandwidth and regularisation by their cost on unseen samples."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from perk_cli import __version__
+from perk_cli.errors import PerkError, about, has_extra, suggest
+from perk_cli.estimators.holdout import holdout_costs
+from perk_cli.estimators.training import prepare
+from perk_cli.files.atomic import ResultSet
+from perk_cli.files.protocol_file import config_text, locate, override, read_config
+from perk_cli.files.text import tsv
+from perk_cli.journal import Journal
+from perk_cli.physics.protocol import standard_name
+from perk_cli.workflows.arrays import images_or_phantom
+from perk_cli.workflows.options import Inputs, Output
+from perk_cli.workflows.training import adapt, named_files
+
+
+def holdout_to_folder(
+    config_path: Path,
+    inputs: Inputs,
+    output: Output,
+    *,
+    log2_bandwidths: Sequence[float],
+    log2_regularisations: Sequence[float],
+    weights: dict[str, float],
+    samples: int | None,
+    test_samples: int,
+    seed: int | None,
+    threads: int,
+) -> str:
+    """The grid always holds the protocol's own setting. Returns the comparison of that with the best."""
+    journal = Journal()
+    written = read_config(path := locate(config_path, journal))
+    config = override(written, "training", samples=samples, seed=seed).settled()
+    weights = {standard_name(n, config.latent): w for n, w in weights.items()} or dict.fromkeys(config.latent, 1.0)
+    for name in weights.keys() - set(config.targets):
+        raise PerkError(f"--weight {name}: this estimator does not regress it. {suggest(name, config.targets)}")
+    own_rho = config.training.regularisation
+    assert config.training.bandwidth
+    own = np.log2([config.training.bandwidth, min(own_rho.values()) if isinstance(own_rho, dict) else own_rho]).round(6)
+    lambdas = np.unique(np.append(log2_bandwidths or own[0] + np.arange(-2, 2.5, 0.5), own[0]).round(6))
+    rhos = np.unique(np.append(log2_regularisations or np.arange(-53.0, -10, 3), own[1]).round(6))
+    if not (drawn := has_extra("report")):
+        journal.note("no heat map: it needs the 'report' extra")
+
+    names = ["holdout.tsv", "best.yaml", *(["holdout.png"] if drawn else [])]
+    with ResultSet(output.out, "holdout.json").open(names, output.overwrite, [path, *named_files(inputs)]) as results:
+        seen = images_or_phantom(config, inputs, threads, journal)
+        with about(path), journal.stage("holdout"):
+            sampler = prepare(*adapt(config, seen, threads, journal), threads, journal)
+            costs = holdout_costs(
+                sampler, (2**lambdas).tolist(), (2**rhos).tolist(), weights, test_samples, threads, journal
+            )
+        row, column = np.unravel_index(np.nanargmin(costs), costs.shape)
+        if (len(lambdas) > 2 and row in (0, len(lambdas) - 1)) or (len(rhos) > 2 and column == len(rhos) - 1):
+            journal.warn(
+                "the minimum lies on the edge of the grid. Extend it with --log2-bandwidths or --log2-regularisations."
+            )
+        found = {
+            label: {
+                "bandwidth": float(2**a),
+                "regularisation": float(2**b),
+                "cost": float(costs[lambdas == a, rhos == b][0]),
+            }
+            for label, (a, b) in {"best": (lambdas[row], rhos[column]), "config": own}.items()
+        }
+        table = [(2**a, 2**b, a, b, costs[i, j]) for i, a in enumerate(lambdas) for j, b in enumerate(rhos)]
+        results.write_text(
+            "holdout.tsv",
+            tsv(("bandwidth", "regularisation", "log2_bandwidth", "log2_regularisation", "cost"), table),
+        )
+        tuned = override(
+            written,
+            "training",
+            seed=seed,
+            **{key: found["best"][key] for key in ("bandwidth", "regularisation")},
+        )
+        results.write_text("best.yaml", f"# The setting with the least holdout cost.\n{config_text(tuned)}")
+        if drawn:
+            from perk_cli.workflows.report.figures import holdout_map
+
+            results.path("holdout.png").write_bytes(holdout_map(lambdas, rhos, costs, (own[0], own[1])))
+        record = {
+            "version": __version__,
+            "samples": config.training.samples,
+            "test_samples": test_samples,
+            "weights": weights,
+        }
+        results.write_marker(record | found)
+    journal.note(f"wrote {', '.join(names)} in {output.out}")
+    return "\n".join(
+        f"{label + ':':8}cost {each['cost']:.5f} at λ = 2^{np.log2(each['bandwidth']):.3g}, ρ = 2^{np.log2(each['regularisation']):.3g}"
+        for label, each in found.items()
+    )

@@ -1,0 +1,1 @@
+"""`perk batch`: find a study's scans, map each, and compare them."""

@@ -1,0 +1,88 @@
+"""Tasks on Dask workers, which share the study's file system."""
+
+import logging
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+from perk_cli.errors import PerkError, require_extra
+from perk_cli.workflows.options import Cluster
+from perk_cli.workflows.study.task import Outcome, Task, run_task
+
+_CONNECT_SECONDS = 15
+
+
+def _queue_system(cluster: Cluster, threads: int) -> tuple[Any, dict[str, Any]]:
+    """dask-jobqueue's class, and settings that give each job one task at a time on `threads` CPUs."""
+    require_extra("cluster", "--cluster")
+    import dask_jobqueue
+    from dask.utils import parse_bytes
+
+    try:
+        megabytes = parse_bytes(cluster.job_memory) // 2**20
+    except ValueError:
+        megabytes = 0
+    if megabytes < 200:
+        raise PerkError(f"--job-memory {cluster.job_memory}: give a size of at least 200MB, such as 4GB.")
+    for text in (cluster.queue, cluster.account, cluster.walltime, cluster.interface, *cluster.directives):
+        if text and not text.isprintable():
+            raise PerkError(f"{text!r}: a job script's setting must be one line of text.")
+    own: dict[str, dict[str, Any]] = {
+        "slurm": {"account": cluster.account, "job_cpu": threads},
+        "pbs": {"account": cluster.account, "resource_spec": f"select=1:ncpus={threads}:mem={megabytes}MB"},
+        "sge": {"project": cluster.account, "resource_spec": f"h_rss={megabytes}M"},
+    }
+    assert cluster.system
+    settings = {
+        "cores": 1,
+        "processes": 1,
+        "memory": cluster.job_memory,
+        "queue": cluster.queue,
+        "walltime": cluster.walltime,
+    }
+    settings |= {
+        "job_name": "perk",
+        "job_extra_directives": list(cluster.directives),
+        "interface": cluster.interface,
+    }
+    return getattr(dask_jobqueue, f"{cluster.system.upper()}Cluster"), settings | own[cluster.system]
+
+
+def job_script(cluster: Cluster, threads: int) -> str:
+    kind, settings = _queue_system(cluster, threads)
+    return str(kind.job_cls(scheduler="tcp://SCHEDULER:PORT", name="perk", **settings).job_script())
+
+
+def _start_workers(cluster: Cluster, threads: int, tasks: int, stack: ExitStack) -> Any:
+    kind, settings = _queue_system(cluster, threads)
+    if not shutil.which(submit := kind.job_cls.submit_command):
+        raise PerkError(f"--cluster {cluster.system}: there is no {submit} here. Run on a node that can submit jobs.")
+    queue = stack.enter_context(kind(scheduler_options={"dashboard_address": None}, **settings))
+    queue.scale(jobs=min(cluster.jobs, tasks))
+    queue.sync(queue._correct_state)  # submit now, so that a refusal is raised here and not only logged
+    return queue
+
+
+def run_on_dask(tasks: list[Task], cluster: Cluster) -> Iterator[Outcome]:
+    """Outcomes as they come. Dask runs a lost worker's task again on another."""
+    require_extra("cluster", "Running on Dask")
+    from distributed import Client, as_completed
+
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    with ExitStack() as stack:
+        try:
+            target = cluster.scheduler or _start_workers(cluster, tasks[0].fitting.threads, len(tasks), stack)
+            client = stack.enter_context(Client(target, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError, RuntimeError) as error:
+            cause = " ".join(str(error).split())[-300:]
+            raise PerkError(
+                f"{cluster.scheduler or cluster.system}: no workers to be had ({cause}). Check the address or the queue's settings."
+            ) from error
+        futures = {client.submit(run_task, task, pure=False): task for task in tasks}
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = futures[future].outcome("failed", f"lost on the cluster: {type(error).__name__}: {error}")
+            yield outcome
