@@ -23,7 +23,8 @@ class Many(click.Option):
     """An option that takes every value up to the next flag, as a shell's glob hands them over."""
 
     def __init__(self, *args: Any, **settings: Any) -> None:
-        super().__init__(*args, **settings | {"multiple": True})
+        settings["multiple"] = True
+        super().__init__(*args, **settings)
 
 
 class Command(click.Command):

@@ -9,8 +9,6 @@ from perk_cli.estimators.small_systems import Triangle, dot, gram, solve
 from perk_cli.physics.tissue import Array
 
 _LONGEST_STEP = 2.0
-_NEGLIGIBLE = 1e-3
-"""A step that would lower the cost by less than this many σ² (3% of a standard deviation) is not taken."""
 _TINY = 1e-30
 
 
@@ -70,14 +68,18 @@ def _gauss_newton(
     return cost, scale, step, dot(step, pull) * scale, along
 
 
-def refine(forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None) -> Refined:
+def refine(
+    forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None, strictness: float = 1
+) -> Refined:
     """Descend from `start` (latent, voxels), to fit signals of unit norm. Each voxel stops on its own.
 
     `valid` (size, voxels) is False for samples to leave out, which must be zero in `unit`.
     A step below the tolerance is taken without a check: the error left is about its square.
+    Where the cost is flat, a voxel stops once its step is below 3 × tolerance standard deviations.
     """
     settings, low, high = forward.config.training, forward.latent.low, forward.latent.high
-    negligible = _NEGLIGIBLE / max(forward.degrees_of_freedom, 1)
+    tolerance = settings.tolerance / strictness
+    negligible = (3 * tolerance) ** 2 / max(forward.degrees_of_freedom, 1)
     least_damping = np.float32(3e-7)
     position = previous = np.clip(start, low, high)
     damping, previous_cost = np.full(1, least_damping), None
@@ -85,7 +87,7 @@ def refine(forward: Forward, unit: Array, known: Known, start: Array, valid: Arr
     for steps_left in reversed(range(settings.max_steps)):
         cost, scale, step, fall, along = _gauss_newton(forward, unit, known, position, damping, valid)
         length = np.abs(step).max(axis=0)
-        small = length < settings.tolerance
+        small = length < tolerance
         done = small | (fall < negligible * cost)
         moves = small | ~done if steps_left else small
         step *= moves * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))
@@ -130,7 +132,7 @@ def _evaluate(forward: Forward, unit: Array, known: Known, position: Array, vali
 
 
 def _hops(latent: int, count: int) -> list[Array]:
-    """Offsets in shares of the prior's width: opposite pairs, from half of it down to a fiftieth."""
+    """Offsets in shares of the prior's width: opposite pairs, from a third of it down to a fiftieth."""
     pairs = (count + 1) // 2
     directions = np.random.default_rng(0).choice([-1.0, 1.0], (pairs, latent, 1))
     sizes = np.geomspace(0.33, 0.02, pairs)
@@ -150,5 +152,4 @@ def refine_globally(forward: Forward, unit: Array, known: Known, start: Array, v
         cost = _evaluate(forward, unit, known, other.position, valid)[1]
         better = cost < best_cost * 0.9999
         best.position[:, better], best_cost[better] = other.position[:, better], cost[better]
-        best.scale[better], best.converged[better] = other.scale[better], other.converged[better]
-    return best
+    return refine(forward, unit, known, best.position, valid, strictness=10)

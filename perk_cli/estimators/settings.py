@@ -109,7 +109,7 @@ class Config(Protocol):
         """With every default written out, so that a stored model does not depend on later defaults."""
         now, latent = self.training, len(self.latent)
         # Refinement needs only a start in the right basin; without it the features carry the precision.
-        features = {1: 24, 2: 48}.get(latent, 256) if now.refine and not now.raw else 1000
+        features = {1: 16, 2: 32}.get(latent, 256) if now.refine and not now.raw else 1000
         if now.refine and self.costly:
             features = max(features, 256)
         defaults = {

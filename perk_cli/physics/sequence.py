@@ -59,9 +59,8 @@ class Sequence(Section):
         """Whether a sidecar describes this sequence."""
         return False
 
-    @classmethod
-    def proposed_fixed(cls) -> dict[str, float]:
-        """Parameters that `perk init` fixes, since this sequence alone hardly reveals them."""
+    def proposals(self) -> dict[str, float | dict[str, Any]]:
+        """Where `perk init` should depart from its rule for this scan alone: a value to fix, or a prior to estimate in."""
         return {}
 
     @classmethod

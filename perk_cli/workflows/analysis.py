@@ -30,7 +30,7 @@ def _tissue(config: Config, given: dict[str, float]) -> dict[str, float]:
         low, high = config.parameters[name].limits if name != "M0" else (1e-20, 1e20)
         if not low <= value <= high:
             raise PerkError(f"--at {name}={value:g}: it lies between {low:g} and {high:g}. Give times in milliseconds.")
-    defaults = {name: value for name in config.priors if (value := config.parameters[name].default) is not None}
+    defaults = {name: usual for name in config.priors if (usual := config.parameters[name].default) is not None}
     if missing := [name for name in config.priors if name not in defaults | tissue]:
         raise PerkError(f"--at needs a value for {listing(missing)}, as in {missing[0]}=100.")
     return defaults | tissue

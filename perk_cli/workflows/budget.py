@@ -33,7 +33,7 @@ def budget(plan: Plan, fitting: Fitting, form: str) -> Budget:
     # These are held whole in either case: maps to resample, and old MATLAB files.
     whole = sum(10 * s.grid.size for s in sources if s not in plan.turns) + sum(s.working_bytes for s in plan.turns)
     whole += 8 * size * (form == "mat")
-    block = fitting.block_size or default_block(images, latent)
+    block = fitting.block_size or default_block(images, latent, fitting.threads)
     per_voxel = (12 * images * (2 + latent) + 300) * (2 if fitting.uncertainty or fitting.rician else 1)
     fixed, per_thread = _INTERPRETER + whole, max(block * per_voxel, _FILE_BUFFERS)
 

@@ -120,8 +120,9 @@ def derive(names: list[str], forced: str | None, with_kappa: bool) -> tuple[Conf
                 "prior": "loguniform" if logarithmic else "uniform",
                 parameter.range_key: list(parameter.usual),
             }
-            if all(parameter.name in scan.proposed_fixed() for scan in users):
-                data["fixed"][parameter.name] = users[0].proposed_fixed()[parameter.name]
+            if all(parameter.name in scan.proposals() for scan in users):
+                proposal = users[0].proposals()[parameter.name]
+                data["latent" if isinstance(proposal, dict) else "fixed"][parameter.name] = proposal
             elif parameter.name == "kappa" and with_kappa:
                 data["known"]["kappa"] = prior
             elif parameter.default is None and not all(scan.can_omit(parameter.name, built) for scan in users):
@@ -144,6 +145,8 @@ _COMMENTS = {
 
 
 def _flow(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_flow(each)}" for key, each in value.items()) + "}"
     return (

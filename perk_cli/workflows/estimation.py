@@ -92,7 +92,7 @@ def _surveyed(plan: Plan, allowed: Budget, scratch: Path, journal: Journal) -> I
     with closing(Storage(scratch if allowed.on_disk else None)) as storage:
         with journal.stage("read"):
             scan = load(plan, storage, threads)
-        with journal.stage("check"):
+        with journal.stage("survey"):
             found = survey(scan, plan.inputs, storage, threads, journal)
         yield scan, found, storage
 

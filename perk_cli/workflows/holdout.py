@@ -66,7 +66,7 @@ def holdout_to_folder(
                 "regularisation": float(2**b),
                 "cost": float(costs[lambdas == a, rhos == b][0]),
             }
-            for label, (a, b) in {"best": (lambdas[row], rhos[column]), "config": own}.items()
+            for label, (a, b) in {"best": (lambdas[row], rhos[column]), "config": (own[0], own[1])}.items()
         }
         table = [(2**a, 2**b, a, b, costs[i, j]) for i, a in enumerate(lambdas) for j, b in enumerate(rhos)]
         results.write_text(

@@ -12,8 +12,9 @@ from perk_cli.estimators.model import Model
 from perk_cli.estimators.refinement import subset
 from perk_cli.estimators.status import Status
 from perk_cli.files.stores import CHUNK_VOXELS, Storage, Store
+from perk_cli.forking import can_fork, unordered_map
 from perk_cli.journal import Journal
-from perk_cli.parallel import ordered_map, spans
+from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
 from perk_cli.workflows.inputs.scan import Scan, Selection
 from perk_cli.workflows.inputs.survey import Survey
@@ -36,9 +37,10 @@ class Mapped:
     summary: dict[str, float]
 
 
-def default_block(images: int, latent: int) -> int:
-    """Voxels in a block: enough that each array call outlasts a hand-over of Python's lock."""
-    return int(np.clip(900_000 // (images * (1 + latent)), 1024, 98_304))
+def default_block(images: int, latent: int, threads: int) -> int:
+    """Voxels in a block: few enough for the cache or, on threads, enough to outlast hand-overs of Python's lock."""
+    values = 600_000 if threads == 1 or can_fork() else 1_200_000
+    return max(values // (images * (1 + latent)) // 1024, 1) * 1024
 
 
 def _blocks(scan: Scan, block: int) -> list[slice]:
@@ -103,6 +105,26 @@ def _fit_span(scan: Scan, estimator: Estimator, extras: Extras, stores: list[Sto
     return counts
 
 
+def _fit_all(
+    scan: Scan, estimator: Estimator, extras: Extras, fitting: Fitting, storage: Storage, journal: Journal
+) -> tuple[dict[str, Store], Counter[int]]:
+    latent = estimator.forward.latent.names
+    if isinstance(estimator, Model):
+        workers, block = fitting.threads, default_block(len(scan.images), len(latent), fitting.threads)
+    else:  # a grid search builds its dictionaries for each block, on threads of its own
+        workers, block = 1, 2**25 // len(scan.images)
+    shared = workers > 1 and can_fork()
+    maps = {name: storage.new(scan.size, np.float32, shared) for name in map_names(latent, extras.uncertainty)}
+    maps["status"] = storage.new(scan.size, np.uint8, shared)
+    blocks, stores = _blocks(scan, fitting.block_size or block), list(maps.values())
+    # This process hears of the others' blocks only at the end, so the bar follows its own share.
+    parts = unordered_map(lambda span: _fit_span(scan, estimator, extras, stores, span), blocks, workers)
+    counts: Counter[int] = Counter()
+    for part in journal.progress(parts, -(-len(blocks) // workers) if shared else len(blocks), "fitting"):
+        counts.update(part)
+    return maps, counts
+
+
 def _check_model_suits(model: Model, scan: Scan, found: Survey, journal: Journal) -> None:
     if model.calibration:
         ratio = found.data_scale / model.calibration.data_scale
@@ -162,7 +184,7 @@ def map_scan(
         raise PerkError(
             "--rician needs refinement on magnitude images, with no subspace. Leave it out for this protocol."
         )
-    with journal.stage("check"):
+    with journal.stage("trial"):
         probe = estimator if isinstance(estimator, Model) and estimator.refines else probe_for(forward, fitting.threads)
         if isinstance(estimator, Model):
             _check_model_suits(estimator, scan, found, journal)
@@ -174,20 +196,9 @@ def map_scan(
         raise PerkError(f"{scan.labels[0]}: there is no background or residual to take the noise from. Pass --sigma.")
 
     with journal.stage("fit"):
-        names = map_names(forward.latent.names, fitting.uncertainty)
-        maps = {name: storage.new(scan.size, np.float32) for name in names} | {
-            "status": storage.new(scan.size, np.uint8)
-        }
-        extras, stores = Extras(sigma, fitting.rician, fitting.uncertainty), list(maps.values())
-        if isinstance(estimator, Model):
-            threads, block = fitting.threads, default_block(len(scan.images), len(forward.latent.names))
-        else:  # a grid search builds its dictionaries for each block, on threads of its own
-            threads, block = 1, 2**25 // len(scan.images)
-        blocks = _blocks(scan, fitting.block_size or block)
-        counts: Counter[int] = Counter()
-        parts = ordered_map(lambda span: _fit_span(scan, estimator, extras, stores, span), blocks, threads)
-        for part in journal.progress(parts, len(blocks), "fitting"):
-            counts.update(part)
+        maps, counts = _fit_all(
+            scan, estimator, Extras(sigma, fitting.rician, fitting.uncertainty), fitting, storage, journal
+        )
     named = {code.key: counts[code] for code in Status}
     tally = ", ".join(f"{count:,} {key.replace('_', ' ')}" for key, count in named.items() if count)
     if counts[Status.OUTSIDE_MASK] + counts[Status.UNUSABLE_INPUT] + counts[Status.KAPPA_OUT_OF_RANGE] == scan.size:

@@ -123,7 +123,8 @@ def error_table(model: Model) -> str:
         for name, e in model.errors.items()
     ]
     snr = model.config.training.snr
-    noise = f"σ = {model.calibration.sigma:.4g}" if model.calibration or not snr else f"SNR {snr[0]:g} to {snr[1]:g}"
+    assert snr
+    noise = f"σ = {model.calibration.sigma:.4g}" if model.calibration else f"SNR {snr[0]:g} to {snr[1]:g}"
     heading = f"Error on unseen samples from the whole prior, at {noise}:\n"
     return heading + aligned(("parameter", "median", "95th percentile", "RMSE"), rows)
 

@@ -70,8 +70,7 @@ class Cpmg(Sequence):
     def recognises(cls, acquisition: Acquisition) -> bool:
         return "cpmg" in acquisition.kind
 
-    @classmethod
-    def proposed_fixed(cls) -> dict[str, float]:
+    def proposals(self) -> dict[str, float | dict[str, Any]]:
         return {"T1": 1000.0}
 
     @classmethod

@@ -37,4 +37,9 @@ class InversionRecovery(Sequence):
 
     @classmethod
     def assumptions(cls, entry: dict[str, Any]) -> list[str]:
-        return ["how fully the pulse inverts: taken as 1 (see the parameter inversion)"]
+        return ["how fully the pulse inverts: it is estimated from four TIs or more, and else taken as 1"]
+
+    def proposals(self) -> dict[str, float | dict[str, Any]]:
+        # On the NIST phantom, taking the inversion as perfect makes T1 about 5% too long.
+        prior = {"prior": "uniform", "range": list(INVERSION.usual), "flag_bounds": False}
+        return {"inversion": prior} if len(set(self.ti_ms)) >= 4 else {}

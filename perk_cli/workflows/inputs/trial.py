@@ -1,12 +1,13 @@
 """A least-squares fit of a few voxels: σ from its residuals, and whether the images agree with the protocol."""
 
-from itertools import combinations, permutations
+from dataclasses import replace
+from itertools import combinations, pairwise, permutations
 
 import numpy as np
 
 from perk_cli.errors import listing
 from perk_cli.estimators.fitting import model_signals
-from perk_cli.estimators.forward import Known
+from perk_cli.estimators.forward import Forward, Known
 from perk_cli.estimators.model import Model
 from perk_cli.estimators.refinement import project, subset
 from perk_cli.estimators.status import Status
@@ -53,9 +54,17 @@ def _other_orders(count: int) -> list[tuple[int, ...]]:
         return list(permutations(same))[1:]
     orders = [same[::-1], same[1:] + same[:1], same[-1:] + same[:-1]]
     orders += [np.argsort(sorted(same, key=lambda i: str(i + first))).tolist() for first in (0, 1)]
-    for i, j in combinations(same, 2) if count <= 12 else zip(same[:40], same[1:], strict=False):
+    for i, j in combinations(same, 2) if count <= 12 else pairwise(same[:40]):
         orders.append([j if k == i else i if k == j else k for k in same])
     return [tuple(order) for order in orders if order != same]
+
+
+def _hasty(probe: Model) -> Model:
+    """Wrong orders converge slowly, and a few steps are enough to rank them."""
+    forward = probe.forward
+    return replace(
+        probe, forward=Forward(forward.config.with_training(max_steps=8), forward.surrogate, forward.subspace)
+    )
 
 
 def _better_order(scan: Scan, probe: Model, images: Array, known: Known) -> tuple[list[int], float] | None:
@@ -65,7 +74,7 @@ def _better_order(scan: Scan, probe: Model, images: Array, known: Known) -> tupl
         moved = dict(zip(scan.unidentified, (scan.unidentified[k] for k in order), strict=True))
         orders.append([moved.get(row, row) for row in orders[0]])
     stacked = np.hstack([images[:, few][order] for order in orders])
-    residual = _residuals(probe, stacked, subset(known, np.tile(few, len(orders))))[0]
+    residual = _residuals(_hasty(probe), stacked, subset(known, np.tile(few, len(orders))))[0]
     costs = np.quantile(np.linalg.norm(residual, axis=0).reshape(len(orders), -1), 0.75, axis=1)
     best = int(costs.argmin())
     return (orders[best], costs[0] / costs[best]) if costs[0] > _BETTER_ORDER * costs[best] > 0 else None

@@ -19,7 +19,8 @@ def group_page(out_dir: Path, rows: list[Row], keys: list[str]) -> str:
     spread = {key: [(r.medians[key], r.state == "outlier") for r in rows if key in r.medians] for key in shown}
     # The most ordinary scan comes first, and sets the colour range of the others.
     ordinary = sorted((row for row in rows if row.state in ("ok", "warned")), key=lambda row: row.score or 0)[:1]
-    pictures, windows = [], {}
+    pictures = []
+    windows: dict[str, tuple[float, float]] = {}
     for row in [*ordinary, *(row for row in rows if row.state == "outlier")][:_MOST_PICTURES]:
         assert row.path
         with suppress(PerkError):

@@ -70,7 +70,7 @@ def _plan(study: Study, fitting: Fitting, journal: Journal) -> tuple[list[Task],
         study,
         bids_dir=study.bids_dir.absolute(),
         out_dir=study.out_dir.absolute(),
-        config=method and method.path.absolute(),
+        config=method.path.absolute() if method else None,
     )
     collections = _collections(study, method, journal)
     scaled = (
