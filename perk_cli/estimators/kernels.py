@@ -3,11 +3,16 @@
 Inputs are (inputs, voxels), already divided by the bandwidth, with a last row of ones.
 """
 
+import math
+from collections import Counter
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from perk_cli.physics.tissue import Array
+
+_SERIES_TERMS = 7000
 
 
 @dataclass(frozen=True)
@@ -29,15 +34,14 @@ class RandomFeatures:
         out = np.matmul(self.frequencies, inputs, out=out)
         return np.cos(out, out=out)
 
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Mean and covariance of the features of one Gaussian input with a diagonal covariance."""
+    def moments(self, weights: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Mean and covariance of weights @ features, for one Gaussian input with a diagonal covariance."""
         frequencies = self.frequencies.astype(np.float64)
         phase = frequencies @ mean
         shared = (frequencies * variance) @ frequencies.T
-        damping = np.exp(-0.5 * np.diag(shared))
-        cosine, sine = damping * np.cos(phase), damping * np.sin(phase)
-        even = 2 * np.sinh(shared / 2) ** 2
-        return cosine, np.outer(cosine, cosine) * even + np.outer(sine, sine) * np.sinh(shared)
+        damped = weights * np.exp(-0.5 * np.diag(shared))
+        cosine, sine = damped * np.cos(phase), damped * np.sin(phase)
+        return cosine.sum(axis=1), cosine @ (2 * np.sinh(shared / 2) ** 2) @ cosine.T + sine @ np.sinh(shared) @ sine.T
 
 
 @dataclass(frozen=True)
@@ -57,14 +61,32 @@ class ExactKernel:
         out -= 0.5 * np.square(inputs).sum(axis=0)
         return np.exp(out, out=out)
 
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The paper's closed forms, with their difference taken inside `expm1` so that it keeps its digits."""
+    def moments(self, weights: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The paper's closed forms.
+
+        The weights are huge and of both signs, so exp(slopes · slopes′) is expanded, and each term is summed
+        over the samples before it is squared. Taken as one matrix, the covariance would be mostly rounding.
+        """
         gap = mean - self.centres
         once, twice = 1 + variance, 1 + 2 * variance
-        expected = np.exp(-0.5 * (gap**2 / once + np.log(once)).sum(axis=1))
-        own = -0.5 * (gap**2 * variance**2 / (once * twice)).sum(axis=1)
-        shared = (gap * variance / twice) @ gap.T + 0.5 * np.log1p(variance**2 / twice).sum()
-        return expected, np.outer(expected, expected) * np.expm1(shared + own + own[:, None])
+        expected = weights * np.exp(-0.5 * (gap**2 / once + np.log(once)).sum(axis=1))
+        excess = np.expm1(
+            (0.25 * np.log1p(variance**2 / twice) - 0.5 * (gap * variance) ** 2 / (once * twice)).sum(axis=1)
+        )
+        lifted, slopes = expected * (1 + excess), gap * np.sqrt(variance / twice)
+        total, extra = expected.sum(axis=1), expected @ excess
+        covariance = np.outer(extra, total + extra) + np.outer(total, extra)
+        noisy = slopes.T[variance > 0]
+        orders = max(n for n in range(1, 13) if n == 1 or math.comb(len(noisy) + n, n) <= _SERIES_TERMS)
+        for order in range(1, orders + 1):
+            for factors in combinations_with_replacement(range(len(noisy)), order):
+                term = lifted @ noisy[list(factors)].prod(axis=0)
+                covariance += np.outer(term, term) / math.prod(map(math.factorial, Counter(factors).values()))
+        shared = slopes @ slopes.T
+        tail = np.polyval([1 / math.factorial(n) for n in range(orders + 10, orders, -1)], shared) * shared ** (
+            orders + 1
+        )
+        return total, covariance + lifted @ tail @ lifted.T
 
 
 Kernel = RandomFeatures | ExactKernel

@@ -1,5 +1,6 @@
 """Damped Gauss-Newton steps on the signal model, with M0 projected out, inside the prior's bounds."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -131,12 +132,26 @@ def _evaluate(forward: Forward, unit: Array, known: Known, position: Array, vali
     return scale, dot(residual, residual)
 
 
-def _hops(latent: int, count: int) -> list[Array]:
-    """Offsets in shares of the prior's width: opposite pairs, from a third of it down to a fiftieth."""
-    pairs = (count + 1) // 2
-    directions = np.random.default_rng(0).choice([-1.0, 1.0], (pairs, latent, 1))
-    sizes = np.geomspace(0.33, 0.02, pairs)
-    return [sign * size * way for size, way in zip(sizes, directions, strict=True) for sign in (1, -1)][:count]
+def _starts(forward: Forward, first: Array, best: Array) -> Iterator[Array]:
+    """Two thirds of the restarts are spread evenly around the prior; the rest hop about `best`, as it improves.
+
+    They move along the first parameter that has several minima. Any other such one tries its two ends in turn.
+    """
+    low, width = forward.latent.low, forward.latent.high - forward.latent.low
+    count, (axis, *others) = (
+        forward.config.training.restarts or 0,
+        np.flatnonzero(forward.config.multimodal).tolist() or [0],
+    )
+    near = count // 6 * 2
+    ends = (0.1, 0.9)
+    moves = [(first, (n + 1) / (count - near + 1), ends[n % 2]) for n in range(count - near)]
+    for n, size in enumerate(np.geomspace(0.04, 0.02, near // 2).tolist()):
+        moves += [(best, size, ends[n % 2]), (best, -size, ends[1 - n % 2])]
+    for origin, offset, end in moves:
+        start = origin.copy()
+        start[axis] = low[axis] + (origin[axis] - low[axis] + offset * width[axis]) % width[axis]
+        start[others] = low[others] + end * width[others]
+        yield start
 
 
 def refine_globally(forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None) -> Refined:
@@ -144,10 +159,8 @@ def refine_globally(forward: Forward, unit: Array, known: Known, start: Array, v
     best = refine(forward, unit, known, start, valid)
     if not forward.config.training.restarts:
         return best
-    low, width = forward.latent.low, forward.latent.high - forward.latent.low
     best_cost = _evaluate(forward, unit, known, best.position, valid)[1]
-    for hop in _hops(len(start), forward.config.training.restarts):
-        elsewhere = low + (best.position - low + (hop * width).astype(np.float32)) % width
+    for elsewhere in _starts(forward, best.position.copy(), best.position):
         other = refine(forward, unit, known, elsewhere, valid)
         cost = _evaluate(forward, unit, known, other.position, valid)[1]
         better = cost < best_cost * 0.9999

@@ -14,7 +14,7 @@ Batch = Callable[[int], tuple[Array, Array]]
 """From a block's number to its regressors (inputs, samples) and targets (targets, samples)."""
 
 _CACHE_VALUES = 2**17
-_TRAINING_BYTES = 400e6
+_TRAINING_BYTES = 300e6
 
 
 @dataclass(frozen=True)

@@ -38,9 +38,8 @@ def closed_form(model: Model, tissue: dict[str, float], sigma: float) -> tuple[A
     mean = (np.concatenate([np.hypot(signals[:, 0], sigma), known]) - scaling.centre) / scaling.bandwidth
     variance = np.zeros(len(mean) + 1)
     variance[: len(signals)] = (sigma / scaling.bandwidth[: len(signals)]) ** 2
-    expected, covariance = regression.kernel.moments(np.append(mean, 1), variance)
-    weights = regression.weights
-    return weights @ expected + regression.linear[:, -1] - truth, weights @ covariance @ weights.T
+    expected, covariance = regression.kernel.moments(regression.weights, np.append(mean, 1), variance)
+    return expected + regression.linear[:, -1] - truth, covariance
 
 
 def monte_carlo(

@@ -60,10 +60,19 @@ class Reorientation:
         return volume.transpose(self.axes)[tuple(slice(None, None, step) for step in self.steps)]
 
 
+def _is_rounded_copy(first: Array, second: Array) -> bool:
+    """Some tools write an affine to two decimals, which can move the far corner by a whole voxel."""
+    coarse = np.linalg.norm(first[:3, :3], axis=0).min() >= 0.5
+    pairs = ((first, second), (second, first))
+    return bool(coarse) and any(np.abs(a.round(digits) - b).max() < 5e-5 for a, b in pairs for digits in (2, 3))
+
+
 def reorientation(reference: Grid, other: Grid) -> Reorientation | None:
     """How `other` stores the voxels of `reference`, or None if they are not the same voxels."""
     if reference.affine is None or other.affine is None:
         return Reorientation() if reference.shape3 == other.shape3 else None
+    if reference.shape3 == other.shape3 and _is_rounded_copy(reference.affine, other.affine):
+        return Reorientation()
     actual = (np.linalg.inv(reference.affine) @ other.affine)[:3]
     axes = np.abs(actual[:, :3]).argmax(axis=0).tolist()
     if sorted(axes) != [0, 1, 2] or tuple(reference.shape3[axis] for axis in axes) != other.shape3:

@@ -159,6 +159,12 @@ class Protocol(Section):
     def costly(self) -> bool:
         return any(scan.costly for scan in self.scans)
 
+    @property
+    def multimodal(self) -> list[bool]:
+        """For each latent parameter, whether a fit has several minima along it."""
+        names = tuple(name for scan in self.scans for name in scan.local_minima)
+        return [name.startswith(names) for name in self.latent]
+
     def unit(self, name: str) -> str:
         return self.parameters[name].unit if name in self.parameters else ""
 

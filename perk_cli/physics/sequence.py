@@ -28,8 +28,8 @@ class Sequence(Section):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     analytic: ClassVar[tuple[str, ...]] = ()
     """The parameters that `slopes` differentiates. Finite differences serve for the others."""
-    kinked: ClassVar[bool] = False
-    """Whether the fit has local minima, so that refinement should try several starts."""
+    local_minima: ClassVar[tuple[str, ...]] = ()
+    """The parameters along which a fit has several minima, so that refinement should try several starts."""
     echo_train: ClassVar[bool] = False
     """Whether the images are successive echoes, named e1, e2 and so on."""
     bright: ClassVar[bool] = False

@@ -23,7 +23,7 @@ class Bssfp(Sequence):
     phase_cycle_deg: PerImage = (180.0,)
 
     parameters = (T1, T2, KAPPA, OFF_RESONANCE)
-    kinked = True
+    local_minima = ("off_resonance",)
 
     def signal(self, tissue: Tissue) -> Array:
         angle = tissue.flip(self.flip_deg)

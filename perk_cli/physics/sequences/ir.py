@@ -17,7 +17,7 @@ class InversionRecovery(Sequence):
 
     parameters = (T1, INVERSION)
     analytic = ("T1", "inversion")
-    kinked = True
+    local_minima = ("T1", "inversion")
 
     def signal(self, tissue: Tissue) -> Array:
         return self.slopes(tissue)[0]

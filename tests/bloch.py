@@ -1,0 +1,120 @@
+"""Isochromats rotated one pulse at a time. It shares no formula with the package."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+
+class Spins:
+    """`count` spins spread evenly over one cycle of gradient dephasing."""
+
+    def __init__(self, t1, t2, count=720):
+        self.t1, self.t2 = t1, t2
+        self.m = np.tile([0.0, 0.0, 1.0], (count, 1))
+        self.cycle = 2 * np.pi * (np.arange(count) + 0.5) / count
+
+    def pulse(self, degrees, phase=0.0):
+        axis = np.array([np.cos(np.radians(phase)), np.sin(np.radians(phase)), 0])
+        self.m = self.m @ Rotation.from_rotvec(np.radians(degrees) * axis).as_matrix().T
+
+    def turn(self, radians):
+        turned = (self.m[:, 0] + 1j * self.m[:, 1]) * np.exp(1j * radians)
+        self.m[:, 0], self.m[:, 1] = turned.real, turned.imag
+
+    def wait(self, ms, hz=0.0):
+        self.m[:, :2] *= np.exp(-ms / self.t2)
+        self.m[:, 2] = 1 + (self.m[:, 2] - 1) * np.exp(-ms / self.t1)
+        self.turn(2e-3 * np.pi * hz * ms)
+
+    def dephase(self):
+        self.turn(self.cycle)
+
+    def spoil(self):
+        self.m[:, :2] = 0
+
+    def read(self):
+        return self.m[:, 0].mean() + 1j * self.m[:, 1].mean()
+
+
+def spgr(t1, t2, flip, tr, te, increment=None):
+    spins = Spins(t1, t2, 1 if increment is None else 720)
+    for n in range(int(18 * t1 / tr)):
+        spins.pulse(flip, (increment or 0) * n * (n + 1) / 2 % 360)
+        spins.wait(te)
+        echo = spins.read()
+        spins.wait(tr - te)
+        spins.spoil() if increment is None else spins.dephase()
+    return abs(echo)
+
+
+def dess(t1, t2, flip, tr, te):
+    spins = Spins(t1, t2)
+    for _ in range(int(18 * t1 / tr)):
+        spins.pulse(flip)
+        spins.wait(te)
+        first = spins.read()
+        spins.wait(tr - 2 * te)
+        spins.dephase()
+        second = spins.read()
+        spins.wait(te)
+    return abs(first), abs(second)
+
+
+def bssfp(t1, t2, flip, tr, te, cycle, hz):
+    spins = Spins(t1, t2, 1)
+    for n in range(int(18 * t1 / tr)):
+        spins.pulse(flip, n * cycle % 360)
+        spins.wait(te, hz)
+        echo = spins.read()
+        spins.wait(tr - te, hz)
+    return echo * np.exp(-1j * np.radians(n * cycle))
+
+
+def ir(t1, ti, tr, inversion):
+    spins = Spins(t1, 50, 1)
+    for _ in range(3):
+        spins.pulse(np.degrees(np.arccos(-inversion)))
+        spins.spoil()
+        spins.wait(ti)
+        spins.pulse(90)
+        echo = spins.read()
+        spins.spoil()
+        spins.wait(tr - ti)
+    return abs(echo)
+
+
+def cpmg(t1, t2, kappa, spacing, echoes, refocus=180):
+    spins, out = Spins(t1, t2), []
+    spins.pulse(90 * kappa, 90)
+    for _ in range(echoes):
+        spins.wait(spacing / 2)
+        spins.dephase()
+        spins.pulse(refocus * kappa)
+        spins.dephase()
+        spins.wait(spacing / 2)
+        out.append(abs(spins.read()))
+    return np.array(out)
+
+
+def fisp(t1, t2, flips, trs, te, ti):
+    spins, out = Spins(t1, t2), []
+    spins.pulse(180)
+    spins.wait(ti)
+    for flip, tr in zip(flips, trs, strict=True):
+        spins.pulse(flip, 90)
+        spins.wait(te)
+        out.append(spins.read().real)
+        spins.wait(tr - te)
+        spins.dephase()
+    return np.array(out)
+
+
+def bloch_siegert_phase(b1_hz, offset_hz, ms, steps=8000):
+    """The phase that an off-resonant Fermi pulse adds, and the integral of (2π B1)² / (2 ω) that predicts it."""
+    times = (np.arange(steps) + 0.5) * ms / steps
+    amplitude = b1_hz / (1 + np.exp((np.abs(times - ms / 2) - 0.38 * ms) / (0.02 * ms)))
+    carrier = -2e-3 * np.pi * offset_hz * times
+    axes = np.stack([np.cos(carrier), np.sin(carrier), 0 * carrier], axis=1)
+    m = np.array([1.0, 0, 0])
+    for matrix in Rotation.from_rotvec(axes * (2e-3 * np.pi * amplitude * ms / steps)[:, None]).as_matrix():
+        m = matrix @ m
+    return np.arctan2(m[1], m[0]), np.sum((2 * np.pi * amplitude) ** 2 / (4 * np.pi * offset_hz)) * 1e-3 * ms / steps

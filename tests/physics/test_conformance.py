@@ -1,0 +1,72 @@
+"""What every registered sequence must do."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from perk_cli.physics.registry import BUILT_IN
+from perk_cli.physics.tissue import Tissue
+
+EXAMPLES = {
+    "spgr": {"flip_deg": [2, 20], "tr_ms": 8, "te_ms": 3},
+    "dess": {"flip_deg": [15, 35], "tr_ms": [15, 40], "te_ms": 5},
+    "ir": {"ti_ms": [50, 700, 2000], "tr_ms": 3000},
+    "se": {"te_ms": [10, 40, 90]},
+    "cpmg": {"te_ms": [10, 20, 40]},
+    "bssfp": {"flip_deg": 30, "tr_ms": 5, "phase_cycle_deg": [0, 180]},
+    "fisp": {"flip_deg": [10, 40, 0, 25], "tr_ms": [10, 12, 11, 13], "te_ms": 2, "ti_ms": 20},
+}
+pytestmark = pytest.mark.parametrize("name", BUILT_IN)
+seeds = st.integers(0, 2**32)
+
+
+def build(name, seed=0):
+    scan = BUILT_IN[name].model_validate({"sequence": name, **EXAMPLES[name]})
+    rng = np.random.default_rng(seed)
+    spacing = {p.name: (np.geomspace if p.unit == "ms" else np.linspace)(*p.usual, 1000) for p in scan.parameters}
+    values = {key: rng.choice(grid, 7) for key, grid in spacing.items()}
+    if {"T1", "T2"} <= set(values):
+        values["T2"] = np.minimum(values["T1"], values["T2"])
+    return scan, values
+
+
+@given(seeds)
+def test_signal_has_a_bounded_row_for_each_image_and_voxels_do_not_mix(name, seed):
+    scan, values = build(name, seed)
+    signal = scan.signal(Tissue(values))
+    assert signal.shape == (len({image.name for image in scan.images("x")}), 7)
+    assert (abs(signal) <= 1.11).all()
+    assert not scan.nonnegative or (signal >= 0).all()
+    assert_allclose(
+        scan.signal(Tissue({key: value[3] for key, value in values.items()}))[:, 0], signal[:, 3], atol=1e-14
+    )
+
+
+@given(seeds)
+def test_slopes_match_differences_and_survive_float32(name, seed):
+    scan, values = build(name, seed)
+    signal, slopes = scan.slopes(Tissue(values))
+    assert set(slopes) == set(scan.analytic)
+    assert_allclose(signal, scan.signal(Tissue(values)))
+    for key, slope in slopes.items():
+        up, down = (scan.signal(Tissue(values | {key: values[key] * np.exp(step)})) for step in (1e-5, -1e-5))
+        assert_allclose(slope, (up - down) / 2e-5, atol=1e-8)
+        single, single_slopes = scan.slopes(Tissue(values, np.float32))
+        assert (abs(single - signal) < 2e-5 * abs(signal).max(axis=0)).all()
+        assert (abs(single_slopes[key] - slope) < 1e-4 * abs(signal).max(axis=0)).all()
+
+
+def test_it_depends_on_each_declared_parameter_and_changes_none(name):
+    scan, values = build(name)
+    before = {key: value.copy() for key, value in values.items()}
+    signal = scan.signal(Tissue(values))
+    for key, value in values.items():
+        assert (value == before[key]).all()
+        assert abs(scan.signal(Tissue(values | {key: value * 0.9})) - signal).max() > 1e-6
+
+
+def test_settings_survive_json(name):
+    scan, _ = build(name)
+    assert type(scan).model_validate_json(scan.model_dump_json()) == scan

@@ -1,0 +1,38 @@
+"""In a fresh process, since a test runner's threads would rule out forking."""
+
+import subprocess
+import sys
+
+import pytest
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+SCRIPT = """
+import os, time
+from perk_cli.forking import unordered_map
+parent = os.getpid()
+def work(item):
+    time.sleep(0.0002)
+    if os.getpid() != parent:
+        {fault}
+    return item, os.getpid()
+results = list(unordered_map(work, range(5000), 3))
+print(sorted(item for item, _ in results) == list(range(5000)), len({{pid for _, pid in results}}))
+"""
+
+
+@pytest.mark.parametrize(
+    ("fault", "expected"),
+    [
+        ("pass", "True 3"),
+        ("raise OSError('disk full')", "disk full"),
+        ("os.kill(os.getpid(), 9)", "was killed"),
+        ("os.kill(parent, 9)", ""),
+    ],
+)
+def test_every_item_is_done_once_or_the_failure_is_raised(fault, expected):
+    # The pipes close, and this returns, only when no worker is left behind.
+    done = subprocess.run(
+        [sys.executable, "-c", SCRIPT.format(fault=fault)], capture_output=True, text=True, timeout=60
+    )
+    assert expected in done.stdout + done.stderr
+    assert (done.returncode == 0) == (fault == "pass")

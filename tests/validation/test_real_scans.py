@@ -1,0 +1,173 @@
+"""Scanner data against other tools' fits and NIST's values. `pytest -rP` shows the figures."""
+
+import csv
+import json
+from pathlib import Path
+
+import h5py
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import io, optimize
+
+from perk_cli import estimate
+from tests.helpers import DATA, glob, needs_shared, perk, read, record, warned
+
+pytestmark = needs_shared
+QMRLAB, NIST = DATA / "qmrlab", DATA / "nist_phantom"
+T1 = {"T1": {"prior": "loguniform", "range_ms": [10, 10000]}}
+T2 = {"T2": {"prior": "loguniform", "range_ms": [5, 2500]}}
+KAPPA = {"kappa": {"prior": "uniform", "range": [0.5, 1.5]}}
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def protocol(scan, latent, **sections):
+    Path("protocol.yaml").write_text(json.dumps({"scans": [scan], "latent": latent, **sections}))
+    return "estimate --overwrite --config protocol.yaml --images"
+
+
+def spheres(scan, name, column, numbers):
+    """Percent off the reference, of the median over 5 × 5 voxels."""
+    volume, errors = read(f"perk_maps/{name}.nii.gz"), []
+    for row in table(NIST / "spheres.csv"):
+        if row["scan"] == scan and int(row["roi"].split("_")[-1]) in numbers:
+            i, j, k = (int(row[axis]) for axis in "ijk")
+            patch = volume[i - 2 : i + 3, j, k - 2 : k + 3] if k else volume[i - 2 : i + 3, j - 2 : j + 3]
+            errors.append(round(100 * (float(np.median(patch)) / float(row[column]) - 1), 1))
+    print(scan, name, column, errors)
+    assert len(errors) == len(numbers)
+    return np.array(errors)
+
+
+def test_osipi_brain(trained):
+    rows = table(DATA / "osipi/t1_brain_data.csv")
+    maps = estimate(trained("vfa"), np.array([row["s"].split() for row in rows], float).T, kappa=1)
+    worst = abs(maps["T1"] * [float(row["R1"]) for row in rows] / 1000 - 1).max()
+    print(f"worst of {len(rows)}: {worst:.3%}")
+    assert worst < 0.005
+    assert not maps.warnings
+
+
+def test_qmrlab_vfa():
+    run = protocol({"sequence": "spgr", "flip_deg": [3, 20], "tr_ms": 15}, T1, known=KAPPA)
+    perk(
+        run,
+        QMRLAB / "vfa_t1.nii.gz",
+        "--kappa",
+        QMRLAB / "vfa_t1_B1map.nii.gz",
+        "--mask",
+        QMRLAB / "vfa_t1_mask.nii.gz",
+    )
+    probes = [row for row in table(QMRLAB / "probes.csv") if row["image"] == "vfa_t1"]
+    worst = max(
+        abs(read(f"perk_maps/{p['map'][:2]}.nii.gz")[int(p["i"]), int(p["j"]), 0] / float(p["value"]) - 1)
+        for p in probes
+    )
+    print(f"worst of {len(probes)}: {worst:.4%}")
+    assert worst < 0.005
+    assert not record()["warnings"]
+
+
+def test_nist_vfa_from_dcm2niix_in_shell_order():
+    perk("init", glob("*", NIST / "vfa"))
+    perk("estimate --config protocol.yaml --kappa 1 --images", glob(folder=NIST / "vfa"))
+    assert record()["images"]["spgr_fa15"]["file"].endswith("19_T1-VFA.nii.gz")
+    assert abs(spheres("t1-vfa", "T1", "mrbias_fit_ms", range(1, 11))).max() < 8
+    assert not record()["warnings"]
+
+
+def test_nist_inversion_recovery():
+    perk("init", glob(folder=NIST / "ir"))
+    perk("estimate --config protocol.yaml --images", glob(folder=NIST / "ir"))
+    assert abs(spheres("t1-vir", "T1", "nist_as_in_mrbias_ms", (5, 6, 7))).max() < 4
+    assert warned("clipped")
+    clipped = np.any([read(path) == 4095 for path in glob(folder=NIST / "ir")], axis=0)
+    assert (read("perk_maps/status.nii.gz")[clipped] != 0).all()
+
+
+def test_nist_spin_echo_without_its_clipped_echoes():
+    echoes, numbers = list(range(10, 330, 10)), (2, 3, 4, 6, 7, 8, 9, 10)
+    perk(protocol({"sequence": "se", "te_ms": echoes}, T2), glob(folder=NIST / "se"))
+    plain = spheres("t2-mse", "T2", "nist_as_in_mrbias_ms", numbers)
+    assert warned("clipped")
+    kappa = {"kappa": {"prior": "uniform", "range": [0.4, 0.99], "flag_bounds": False}}
+    perk(protocol({"sequence": "cpmg", "te_ms": echoes}, T2 | kappa, fixed={"T1": 1000}), glob(folder=NIST / "se"))
+    graph = spheres("t2-mse", "T2", "nist_as_in_mrbias_ms", numbers)
+    assert abs(graph).mean() < abs(plain).mean()
+
+
+def test_qmrlab_t2():
+    run = protocol({"sequence": "se", "te_ms": [12.8 * n for n in range(1, 31)]}, T2)
+    perk(run, QMRLAB / "mono_t2.nii.gz", "--mask", QMRLAB / "mono_t2_mask.nii.gz")
+    reference = read(QMRLAB / "mono_t2_reference_ms.nii.gz")
+    chosen = (read(QMRLAB / "mono_t2_mask.nii.gz") > 0) & (reference < 299.9)
+    share = np.mean(abs(read("perk_maps/T2.nii.gz")[chosen] / reference[chosen] - 1) < 0.01)
+    print(f"within 1%: {share:.1%}")
+    assert share >= 0.97
+
+
+@pytest.mark.parametrize("inversions", [[1.0], np.linspace(0.5, 1.1, 31)], ids=["fixed", "latent"])
+def test_low_snr_inversion_recovery_is_no_worse_than_a_dense_grid(inversions):
+    ti = np.array([350, 500, 650, 800, 950, 1100, 1250, 1400, 1700])
+    latent = T1 | ({"inversion": {"prior": "uniform", "range": [0.5, 1.1]}} if len(inversions) > 1 else {})
+    run = protocol({"sequence": "ir", "ti_ms": ti.tolist(), "tr_ms": 2500}, latent)
+    perk(run, QMRLAB / "inversion_recovery.nii.gz", "--mask", QMRLAB / "inversion_recovery_mask.nii.gz")
+    mask = read(QMRLAB / "inversion_recovery_mask.nii.gz") > 0
+    data = read(QMRLAB / "inversion_recovery.nii.gz")[mask].astype(float)
+
+    def shape(t1, e):
+        return abs(1 - (1 + e) * np.exp(-ti / t1) + e * np.exp(-2500 / t1))
+
+    grid, explained = np.geomspace(10, 10000, 2000)[:, None], 0
+    for atoms in (shape(grid, e) for e in inversions):
+        explained = np.maximum(explained, (data @ (atoms.T / np.linalg.norm(atoms, axis=1))).max(axis=1) ** 2)
+    fitted = {name: read(f"perk_maps/{name}.nii.gz")[mask][:, None].astype(float) for name in ("M0", *latent)}
+    ours = ((data - fitted["M0"] * shape(fitted["T1"], fitted.get("inversion", 1))) ** 2).sum(axis=1)
+    share = np.mean(ours <= ((data**2).sum(axis=1) - explained) * (1 + 1e-5))
+    print(f"no worse: {share:.2%}")
+    assert share >= 0.99
+
+
+def test_matlab_files_map_as_scipy_fits_them():
+    run = protocol({"sequence": "spgr", "flip_deg": [4, 10, 20], "tr_ms": 25}, T1, known=KAPPA)
+    perk(run, QMRLAB / "SPGR.mat", "--kappa", QMRLAB / "B1map.mat", "--format h5")
+    data, kappa = io.loadmat(QMRLAB / "SPGR.mat")["SPGR"], io.loadmat(QMRLAB / "B1map.mat")["B1map"]
+    with h5py.File("perk_maps/T1.h5") as file:
+        t1 = file["T1"][()]
+    for i, j in ((32, 32), (20, 40), (41, 25), (25, 18)):
+
+        def model(angle, m0, t1):
+            return m0 * np.sin(angle) * (1 - np.exp(-25 / t1)) / (1 - np.exp(-25 / t1) * np.cos(angle))
+
+        best = optimize.curve_fit(model, np.radians([4, 10, 20]) * kappa[i, j], data[i, j, 0], [3e4, 1000])[0]
+        assert t1[i, j, 0] == pytest.approx(best[1], rel=2e-3)
+
+
+def test_whole_brain_files_are_matched_by_their_angles_and_keep_their_geometry():
+    folder = DATA / "whole_brain"
+    perk("estimate --config vfa.yaml --kappa 1 --images", glob(folder=folder), "--mask", folder / "mask.nii.gz")
+    assert [Path(image["file"]).name for image in record()["images"].values()] == [
+        "FA2.nii.gz",
+        "FA5.nii.gz",
+        "FA12.nii.gz",
+    ]
+    assert 800 < record()["summary"]["T1"] < 2000
+    assert (nib.load("perk_maps/T1.nii.gz").affine == nib.load(folder / "FA2.nii.gz").affine).all()
+
+
+def test_afi_matches_qmrlab():
+    perk("kappa afi --flip-deg 60 --tr-ms 20 100 --images", QMRLAB / "b1_afi.nii.gz")
+    probes = [row for row in table(QMRLAB / "probes.csv") if row["image"] == "b1_afi"]
+    ours = [read("kappa.nii.gz")[int(row["i"]), int(row["j"]), 0] for row in probes]
+    assert ours == pytest.approx([float(row["value"]) for row in probes], abs=1e-5)
+
+
+def test_double_angle_matches_qmrlab_wherever_there_is_a_real_angle():
+    perk("kappa dam --flip-deg 60 --images", QMRLAB / "SF120.nii.gz", QMRLAB / "SF60.nii.gz")
+    solvable = read(QMRLAB / "SF120.nii.gz") <= 2 * read(QMRLAB / "SF60.nii.gz")
+    assert solvable.mean() > 0.98
+    assert abs(read("kappa.nii.gz") - read(QMRLAB / "SF_reference_B1map.nii.gz"))[solvable].max() < 1e-5
+    assert not read("kappa.nii.gz")[~solvable].any()
