@@ -88,8 +88,10 @@ def refine(
     for steps_left in reversed(range(settings.max_steps)):
         cost, scale, step, fall, along = _gauss_newton(forward, unit, known, position, damping, valid)
         length = np.abs(step).max(axis=0)
-        small = length < tolerance
-        done = small | (fall < negligible * cost)
+        # Damping shortens a step without bringing the minimum nearer, so a damped voxel must go on for longer.
+        share = np.where(damping > 100 * least_damping, np.float32(0.03), np.float32(1))
+        small = length < tolerance * share
+        done = small | (fall < (negligible * share) * cost)
         moves = small | ~done if steps_left else small
         step *= moves * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))
         following = np.clip(position + step, low, high)
@@ -102,9 +104,9 @@ def refine(
             back = np.flatnonzero(failed)
             following[:, back], cost[back], done[back] = previous[:, back], np.inf, False
             position = np.where(failed, previous, position)
-            damping = np.where(failed, np.maximum(damping * 30, 0.01), np.maximum(damping / 2, least_damping))
-        elif damping.size > 1:
-            damping = np.maximum(damping / 2, least_damping)
+            damping = np.where(failed, np.maximum(damping * 30, 0.01), np.maximum(damping / 3, least_damping))
+        else:
+            damping = np.maximum(damping / 3, least_damping)
 
         if result is None:
             result = Refined(following, scale, done)

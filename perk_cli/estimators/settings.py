@@ -117,7 +117,7 @@ class Config(Protocol):
             "features": features,
             "bandwidth": 2**0.6 if now.raw else 2.0 * max(len(self.priors), min(len(self.images), 16)) ** 0.5,
             "snr": (30.0, 1000.0),
-            "restarts": {0: 0, 1: 8}.get(sum(self.multimodal), 12),
+            "restarts": {0: 0, 1: 8}.get(sum(self.multimodal), 18),
         }
         return self.with_training(**{key: v for key, v in defaults.items() if getattr(now, key) is None})
 

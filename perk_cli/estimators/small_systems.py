@@ -10,6 +10,8 @@ Triangle = list[list[Array]]
 
 def dot(a: Array, b: Array) -> Array:
     """Inner products over the images: (..., images, voxels) with (images, voxels)."""
+    if b.shape[-1] == 1:  # einsum would sum a lone voxel in another order, and so round it differently
+        return dot(a.repeat(2, axis=-1), b.repeat(2, axis=-1))[..., :1]
     return np.einsum("...dv,dv->...v", a, b)
 
 

@@ -15,7 +15,7 @@ from perk_cli.parallel import ordered_map, spans
 from perk_cli.physics.tissue import Array
 
 MAX_DICTIONARY_BYTES = 2e9
-_TREE_UP_TO_SIZE = 12
+TREE_UP_TO_SIZE = 12
 _TREE_FROM_VOXELS = 64
 
 
@@ -124,7 +124,7 @@ class GridSearch:
             chosen = np.flatnonzero(labels == cluster)
             atoms, norms = self.dictionary(cluster)
             measured = signals[:, chosen].astype(np.float64)
-            pays = len(atoms) <= _TREE_UP_TO_SIZE and len(chosen) >= _TREE_FROM_VOXELS
+            pays = len(atoms) <= TREE_UP_TO_SIZE and len(chosen) >= _TREE_FROM_VOXELS
             best[chosen] = found = (best_by_tree if pays else best_by_products)(atoms, measured)
             m0[chosen] = np.abs(np.einsum("dv,dv->v", atoms[:, found], measured)) / norms[found]
 

@@ -1,5 +1,6 @@
 """HDF5 and MATLAB files, which hold named arrays."""
 
+import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -109,14 +110,36 @@ def list_arrays(path: Path) -> list[Source]:
         return [ArraySource(path, f"/{name}", shape, True, "old") for name, shape in listed]
 
 
+class _Forgiving(io.FileIO):
+    """Keeps a write error until it is closed, since HDF5 cannot close a file cleanly after one."""
+
+    _error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left and not self._error:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self._error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        return 0 if self._error else super().truncate(size)
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+        if self._error:
+            raise self._error
+
+
 def write_hdf5(path: Path, grid: Grid, name: str, values: Voxels, unit: str) -> None:
     import h5py
 
     x, y, z = grid.shape3
     planes = min(z, max(1, _SLAB_VALUES // (x * y)))
     chunks = (min(x, 64), min(y, 64), planes) if len(grid.shape) == 3 else None
-    # Through a Python file a full disk is an ordinary OSError; HDF5's own driver cannot close after one.
-    with path.open("w+b", buffering=0) as stream, h5py.File(stream, "w") as file:
+    with _Forgiving(path, "w+") as stream, h5py.File(stream, "w") as file:
         dataset = file.create_dataset(name, grid.shape, values[0:1].dtype, chunks=chunks)
         dataset.attrs["units"] = unit
         if grid.affine is not None:

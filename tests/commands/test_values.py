@@ -144,13 +144,14 @@ def test_clipped_voxels_are_marked_and_fitted_from_the_other_images(scan, limit)
 
 
 @pytest.mark.parametrize("stripped", [False, True])
-@pytest.mark.parametrize("name", NAMES)
-def test_one_image_at_another_gain(scan, name, stripped):
+@pytest.mark.parametrize(("name", "gain"), [("spgr5", 0.75), ("spgr15", 1.1), ("dess_e1", 1.1), ("dess_e2", 0.9)])
+def test_one_image_at_another_gain(scan, name, gain, stripped):
+    """A gain on spgr5 looks almost like another T1, so only a large one shows in the residuals."""
     for each in NAMES:
-        save(f"{each}.nii.gz", read(f"{each}.nii.gz") * (1.2 if each == name else 1) * (scan.inside | (not stripped)))
+        save(f"{each}.nii.gz", read(f"{each}.nii.gz") * (gain if each == name else 1) * (scan.inside | (not stripped)))
     perk(scan.command())
     assert warned("--gain")
-    perk(scan.command(), f"--overwrite --gain {name}=1.2")
+    perk(scan.command(), f"--overwrite --gain {name}={gain}")
     scan.assert_same()
     assert not record()["warnings"]
 

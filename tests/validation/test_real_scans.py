@@ -154,7 +154,11 @@ def test_whole_brain_files_are_matched_by_their_angles_and_keep_their_geometry()
         "FA5.nii.gz",
         "FA12.nii.gz",
     ]
-    assert 800 < record()["summary"]["T1"] < 2000
+    signals = np.array([read(folder / f"FA{angle}.nii.gz")[78] for angle in (2, 5, 12)], float)
+    bright, angles = signals[1] > 100, np.radians([[2], [5], [12]])
+    x, y = signals[:, bright] / np.tan(angles), signals[:, bright] / np.sin(angles)
+    slope = ((x - x.mean(axis=0)) * y).sum(axis=0) / (3 * x.var(axis=0))
+    assert np.median(read("perk_maps/T1.nii.gz")[78][bright] * np.log(slope) / -5.4) == pytest.approx(1, abs=0.03)
     assert (nib.load("perk_maps/T1.nii.gz").affine == nib.load(folder / "FA2.nii.gz").affine).all()
 
 

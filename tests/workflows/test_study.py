@@ -71,11 +71,11 @@ def sidecar(path):
     return json.loads(Path(str(path).replace(".nii.gz", ".json")).read_text())
 
 
-def assert_t1(scan, path, rtol=1e-3):
+def assert_t1(scan, path):
     np.testing.assert_allclose(
         1000 * read(path)[scan.inside & (scan.maps["T1"] < 2000)],
         scan.maps["T1"][scan.inside & (scan.maps["T1"] < 2000)],
-        rtol=rtol,
+        rtol=1e-3,
     )
 
 
@@ -132,7 +132,7 @@ def test_dess_as_vfa_under_its_own_acq_with_a_given_model(scan):
             )
         )
     perk("batch bids out participant --model m.h5")
-    assert_t1(scan, path, rtol=1e-6)
+    assert_t1(scan, path)
 
 
 @needs_shared

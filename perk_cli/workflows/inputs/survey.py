@@ -1,5 +1,6 @@
 """A look at a sample of voxels before any fit: the noise, the object, κ's scale, clipping, wrong images."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from perk_cli.workflows.inputs.scan import Scan
 from perk_cli.workflows.options import Inputs
 
 _CONVERTER_LIMITS = (4095, 32767, 65535)
+_LEVELS = 32
 _USUAL_KAPPA = {1.0: (0.6, 1.5), 100.0: (70.0, 140.0)}
 
 
@@ -40,10 +42,10 @@ class Survey:
     @cached_property
     def data_scale(self) -> float:
         """The object's median root-mean-square signal."""
-        return float(np.median(_norms(self.images))) / len(self.images) ** 0.5
+        return float(np.median(norms_of(self.images))) / len(self.images) ** 0.5
 
 
-def _norms(images: Array) -> Array:
+def norms_of(images: Array) -> Array:
     return np.sqrt(np.square(np.abs(images), dtype=np.float64).sum(axis=0))
 
 
@@ -89,9 +91,13 @@ def _ceiling(image: Voxels, size: int, step: float) -> tuple[float, bool]:
         return float(top), True
     if ties < 10 or top <= 0:
         return float(top), False
-    near = [(v := image[span])[(v < top) & (v > 0.9 * top)][:100_000] for span in chunks]
-    counts = np.unique(np.concatenate(near), return_counts=True)[1][-8:]
-    return float(top), len(counts) == 8 and ties > 4 * counts.max()
+    # Noise spreads true values over many levels. A noiseless phantom has few, and is not taken for clipped.
+    levels: Counter[float] = Counter()
+    for span in chunks:
+        values = image[span]
+        distinct, counts = np.unique(values[(values < top) & (values > 0.5 * top)], return_counts=True)
+        levels.update(dict(zip(distinct[-_LEVELS:].tolist(), counts[-_LEVELS:].tolist(), strict=True)))
+    return float(top), len(levels) >= _LEVELS and ties > 4 * max(levels[level] for level in sorted(levels)[-8:])
 
 
 def _refuse_wrong_images(scan: Scan, everywhere: Array, in_object: Array) -> None:
@@ -110,7 +116,7 @@ def _refuse_wrong_images(scan: Scan, everywhere: Array, in_object: Array) -> Non
         wraps = np.mean(whole < -0.2 * top) > 0.02 or np.mean(row < -0.05 * top) > 0.2
         if not wraps and len(everywhere) <= 64 and np.mean(whole > 0.75 * top) > 0.02:
             # Phase stored from zero up is uniform where the other images are dark.
-            rest = _norms(np.delete(everywhere, index, axis=0))
+            rest = norms_of(np.delete(everywhere, index, axis=0))
             dark, shares = whole[rest < 0.05 * rest.max()], np.array([0.1, 0.3, 0.5, 0.7, 0.9])
             wraps = dark.size > 200 and np.abs(np.quantile(dark, shares) / top - shares).max() < 0.06
         if wraps:
@@ -196,14 +202,14 @@ def survey(scan: Scan, inputs: Inputs, storage: Storage, threads: int, journal: 
     images, magnitudes = whole, np.abs(whole)
     background = background_sigma(magnitudes)
     if inputs.mask == AUTO:
-        threshold = object_threshold(_norms(whole), len(whole), background, 0.03 if background else 0.05)
+        threshold = object_threshold(norms_of(whole), len(whole), background, 0.03 if background else 0.05)
         scan.mask, scan.names["mask"] = _mask_above(scan, threshold, storage, threads), "--mask auto"
         journal.note(f"mask: voxels whose signal norm is above {threshold:.4g}")
     if scan.mask is not None:
         where, images = _with_signal(scan, _inside(scan, scan.mask, count))
         if not where.size:
             raise PerkError(f"{scan.names['mask']}: no voxel in the mask has finite, non-zero signal. Check the mask.")
-    norms = _norms(images)
+    norms = norms_of(images)
     if (bright := norms > object_threshold(norms, len(images), background, 0.1)).any():
         where, images = where[bright], images.compress(bright, axis=1)
     _refuse_wrong_images(scan, whole.real, images)

@@ -8,7 +8,7 @@ import numpy as np
 from perk_cli.errors import listing
 from perk_cli.estimators.fitting import model_signals
 from perk_cli.estimators.forward import Forward, Known
-from perk_cli.estimators.model import Model
+from perk_cli.estimators.model import Model, Solution
 from perk_cli.estimators.refinement import project, subset
 from perk_cli.estimators.status import Status
 from perk_cli.journal import Journal
@@ -16,12 +16,11 @@ from perk_cli.parallel import single_blas
 from perk_cli.physics.noise import chi_squared_quantile
 from perk_cli.physics.tissue import Array
 from perk_cli.workflows.inputs.scan import Scan
-from perk_cli.workflows.inputs.survey import Survey
+from perk_cli.workflows.inputs.survey import Survey, norms_of
 
 _LEAST_VOXELS = 50
 _MISFIT_OVER_NOISE = 2.0
 _MISFIT_OVER_SIGNAL = 0.002
-_BETTER_ORDER = 1.5
 
 
 def fittable(scan: Scan, found: Survey, most: int) -> tuple[Array, Known]:
@@ -40,11 +39,11 @@ def fittable(scan: Scan, found: Survey, most: int) -> tuple[Array, Known]:
     return images.take(chosen, axis=1), {name: values.take(chosen) for name, values in found.known.items()}
 
 
-def _residuals(probe: Model, images: Array, known: Known) -> tuple[Array, Array]:
-    """Signed residuals (size, voxels), and each voxel's status."""
+def _residuals(probe: Model, images: Array, known: Known) -> tuple[Array, Solution]:
+    """Signed residuals (size, voxels), and the fit."""
     signals = probe.forward.observe(images)
     solution = probe.solve(signals, known)
-    return project(model_signals(probe.forward, solution.latent, known), signals.astype(np.float64))[1], solution.status
+    return project(model_signals(probe.forward, solution.latent, known), signals.astype(np.float64))[1], solution
 
 
 def _other_orders(count: int) -> list[tuple[int, ...]]:
@@ -67,50 +66,67 @@ def _hasty(probe: Model) -> Model:
     )
 
 
-def _better_order(scan: Scan, probe: Model, images: Array, known: Known) -> tuple[list[int], float] | None:
-    few = np.arange(0, images.shape[1], -(-images.shape[1] // 100))
+def _as_sigma(residual: Array, freedom: int) -> float:
+    return float(np.sqrt(np.median(np.square(residual).sum(axis=0)) / chi_squared_quantile(freedom, 0)))
+
+
+def _scatter(residual: Array, norms: Array, tissue: Array, freedom: int) -> float:
+    """σ where there is no background: what similar tissue's residuals share is misfit, and the rest is noise."""
+    alike = np.array_split(np.argsort(tissue), max(1, len(tissue) // _LEAST_VOXELS))
+    shared = [np.median(residual[:, some] / norms[some], axis=1, keepdims=True) * norms[some] for some in alike]
+    return _as_sigma(residual[:, np.concatenate(alike)] - np.hstack(shared), freedom)
+
+
+def _better_order(
+    scan: Scan, probe: Model, images: Array, known: Known, sigma: float | None
+) -> tuple[list[int], float] | None:
+    """An order that fits far better, and well: a wrong gain also makes some order fit a little better by chance."""
+    few, freedom = np.arange(0, images.shape[1], -(-images.shape[1] // 100)), probe.forward.degrees_of_freedom
     orders = [list(range(len(images)))]
     for order in _other_orders(len(scan.unidentified)):
         moved = dict(zip(scan.unidentified, (scan.unidentified[k] for k in order), strict=True))
         orders.append([moved.get(row, row) for row in orders[0]])
     stacked = np.hstack([images[:, few][order] for order in orders])
-    residual = _residuals(_hasty(probe), stacked, subset(known, np.tile(few, len(orders))))[0]
-    costs = np.quantile(np.linalg.norm(residual, axis=0).reshape(len(orders), -1), 0.75, axis=1)
+    residual, solution = _residuals(_hasty(probe), stacked, subset(known, np.tile(few, len(orders))))
+    residuals, tissues = np.split(residual, len(orders), axis=1), np.split(solution.latent[0], len(orders))
+    costs = np.quantile(np.linalg.norm(residuals, axis=1), 0.75, axis=1)
     best = int(costs.argmin())
-    return (orders[best], costs[0] / costs[best]) if costs[0] > _BETTER_ORDER * costs[best] > 0 else None
+    noise = sigma or _scatter(residuals[best], norms_of(images[:, few]), tissues[best], freedom)
+    fits = _as_sigma(residuals[best], freedom) < _MISFIT_OVER_NOISE * noise
+    return (orders[best], costs[0] / costs[best]) if costs[0] > (1.5 if fits else 5) * costs[best] else None
+
+
+def _warn_of_misfit(
+    scan: Scan, found: Survey, probe: Model, sample: tuple[Array, Known], sigma: float, noise: float, journal: Journal
+) -> None:
+    doubtful = len(scan.unidentified) > 1 and not (found.sigma and sigma < 1.2 * found.sigma)
+    if doubtful and (better := _better_order(scan, probe, *sample, found.sigma)):
+        journal.warn(
+            f"the images may be in the wrong order: {listing(scan.labels[row] for row in better[0])} fits "
+            f"{better[1]:.1f} times better. Nothing was reordered; if that order is right, give it."
+        )
+    elif sigma > _MISFIT_OVER_NOISE * noise:
+        journal.warn(
+            f"the residuals are {sigma / max(noise, 1e-4 * sigma):.1f} times the noise ({sigma / found.data_scale:.1%} of the "
+            "signal), so the model does not describe these images fully and the maps may be biased. Check the "
+            "protocol, the images' order, κ, motion, and that all scans share one receiver gain (--gain corrects one)."
+        )
 
 
 def trial_fit(scan: Scan, found: Survey, probe: Model, journal: Journal) -> float | None:
     """σ by the residuals, or None where they are too few or too small to tell. Warns of a misfit."""
     freedom = probe.forward.degrees_of_freedom
-    images, known = fittable(scan, found, 2000)
-    if freedom < 1 or images.shape[1] < _LEAST_VOXELS:
+    sample = fittable(scan, found, 2000)
+    if freedom < 1 or sample[0].shape[1] < _LEAST_VOXELS:
         return None
     with single_blas(), np.errstate(all="ignore"):
-        residual, status = _residuals(probe, images, known)
-        norms = np.linalg.norm(np.abs(images).astype(np.float64), axis=0)
-        if np.mean(inside := status == Status.FITTED) > 0.25:  # tissue outside the prior is reported as that
-            residual, norms = residual[:, inside], norms[inside]
-
-        def as_sigma(values: Array) -> float:
-            return float(np.sqrt(np.median(np.square(values).sum(axis=0)) / chi_squared_quantile(freedom, 0)))
-
-        sigma = as_sigma(residual)
-        # With no background, what the residuals have in common is misfit, and their scatter is the noise.
-        noise = found.sigma or as_sigma(residual - np.median(residual / norms, axis=1, keepdims=True) * norms)
+        residual, solution = _residuals(probe, *sample)
+        norms, tissue = norms_of(sample[0]), solution.latent[0]
+        if np.mean(inside := solution.status == Status.FITTED) > 0.25:  # tissue outside the prior is reported as that
+            residual, norms, tissue = residual[:, inside], norms[inside], tissue[inside]
+        sigma = _as_sigma(residual, freedom)
         if sigma > _MISFIT_OVER_SIGNAL * found.data_scale:
-            better = None
-            if len(scan.unidentified) > 1 and not (found.sigma and sigma < 1.2 * found.sigma):
-                better = _better_order(scan, probe, images, known)
-            if better:
-                journal.warn(
-                    f"the images may be in the wrong order: {listing(scan.labels[row] for row in better[0])} fits "
-                    f"{better[1]:.1f} times better. Nothing was reordered; if that order is right, give it."
-                )
-            elif sigma > _MISFIT_OVER_NOISE * noise:
-                journal.warn(
-                    f"the residuals are {sigma / noise:.1f} times the noise ({sigma / found.data_scale:.1%} of the signal), "
-                    "so the model does not describe these images fully and the maps may be biased. Check the protocol, "
-                    "κ, motion, and that all scans share one receiver gain (--gain corrects one)."
-                )
+            _warn_of_misfit(
+                scan, found, probe, sample, sigma, found.sigma or _scatter(residual, norms, tissue, freedom), journal
+            )
     return sigma if sigma > 1e-6 * found.data_scale else None

@@ -8,12 +8,14 @@ from cmcrameri import cm
 from matplotlib import colormaps
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from perk_cli.estimators.status import Status
 from perk_cli.physics.tissue import Array
 from perk_cli.workflows.report.results import View
 
 _INK, _ACCENT = "#3b5b7d", "#c0392b"
+_OUTLINE = [withStroke(linewidth=2, foreground="black")]
 _STATUS_COLOURS = ("#c9ced4", "#000000", "#cc79a7", "#0072b2", "#e69f00", "#d55e00", "#009e73")
 # The axis that is cut, the plane's name, and the letters at its left, right, bottom and top.
 _PLANES = ((2, "axial", "LRPA"), (1, "coronal", "LRIS"), (0, "sagittal", "PAIS"))
@@ -28,7 +30,7 @@ def _png(figure: Figure) -> bytes:
 def colour_map(name: str) -> Colormap:
     """The consensus maps for T1 and T2. Black is kept for what was not fitted."""
     if name.endswith(" error") or name == "off_resonance":
-        chosen = cm.vik
+        chosen = colormaps["coolwarm"]  # its ends are far from black
     elif name.endswith("_sd") or name in ("residual", "fraction", "kappa", "inversion"):
         chosen = colormaps["viridis"]
     else:
@@ -46,7 +48,7 @@ def window(name: str, values: Array) -> tuple[float, float]:
     low, middle, high = np.quantile(values, [0.01, 0.5, 0.99]).tolist()
     if name in ("fraction", "kappa", "inversion"):
         return low, max(high, low + 1e-3)
-    return 0.0, min(1.05 * high, 2.5 * middle) or 1.0
+    return 0.0, min(1.05 * high, (5 if name == "residual" else 3) * middle) or 1.0
 
 
 def _draw_planes(figure: Figure, view: View, volume: Array, extra: list[float], **style: Any) -> tuple[Any, list[Any]]:
@@ -67,7 +69,17 @@ def _draw_planes(figure: Figure, view: View, volume: Array, extra: list[float], 
         panel.set(xticks=[], yticks=[], aspect="equal" if min(np.delete(volume.shape, cut)) > 1 else "auto")
         panel.set_title(title if view.oriented else f"across axis {cut}, as stored", fontsize=9)
         for letter, x, y in zip(letters * view.oriented, (0.03, 0.97, 0.5, 0.5), (0.5, 0.5, 0.035, 0.96), strict=False):
-            panel.text(x, y, letter, transform=panel.transAxes, color="white", ha="center", va="center", fontsize=8)
+            panel.text(
+                x,
+                y,
+                letter,
+                transform=panel.transAxes,
+                color="white",
+                ha="center",
+                va="center",
+                fontsize=8,
+                path_effects=_OUTLINE,
+            )
     return figure.colorbar(image, ax=panels[: len(planes)], shrink=0.8, pad=0.02), panels[len(planes) :]
 
 

@@ -55,7 +55,8 @@ class Results:
         if not self.bright.any():
             self.bright = self.fitted
         places = np.nonzero(self.bright) if self.bright.any() else [np.arange(n) for n in m0.shape]
-        centre = tuple(int(np.median(axis)) for axis in places)
+        # The sagittal slice lies off the midline, where a brain has only its fissure.
+        centre = tuple(int(np.quantile(axis, share)) for axis, share in zip(places, (0.6, 0.5, 0.5), strict=True))
         self.view = View(grid.voxel_mm[np.argsort(self._turn[:, 0])], centre, grid.affine is not None)
 
     def unit(self, name: str) -> str:

@@ -4,13 +4,16 @@ import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from perk_cli.errors import PerkError, require_extra
+from perk_cli.journal import Journal
 from perk_cli.workflows.options import Cluster
 from perk_cli.workflows.study.task import Outcome, Task, run_task
 
 _CONNECT_SECONDS = 15
+_POLL_SECONDS = 5
 
 
 def _queue_system(cluster: Cluster, threads: int) -> tuple[Any, dict[str, Any]]:
@@ -59,30 +62,63 @@ def _start_workers(cluster: Cluster, threads: int, tasks: int, stack: ExitStack)
     if not shutil.which(submit := kind.job_cls.submit_command):
         raise PerkError(f"--cluster {cluster.system}: there is no {submit} here. Run on a node that can submit jobs.")
     queue = stack.enter_context(kind(scheduler_options={"dashboard_address": None}, **settings))
-    queue.scale(jobs=min(cluster.jobs, tasks))
-    queue.sync(queue._correct_state)  # submit now, so that a refusal is raised here and not only logged
+    for _ in range(min(cluster.jobs, tasks)):
+        queue.worker_spec.update(queue.new_worker_spec())
+    _submit_missing(queue)
     return queue
 
 
-def run_on_dask(tasks: list[Task], cluster: Cluster) -> Iterator[Outcome]:
-    """Outcomes as they come. Dask runs a lost worker's task again on another."""
-    require_extra("cluster", "Running on Dask")
-    from distributed import Client, as_completed
+def _submit_missing(queue: Any) -> None:
+    """Submit each job that is not yet, or no longer, in the queue.
 
-    logging.getLogger("distributed").setLevel(logging.ERROR)
-    with ExitStack() as stack:
+    Dask's `scale` does this in the background, where a refusal is only logged and the run would wait for ever.
+    """
+    from distributed import Status
+
+    try:
+        queue.sync(queue._correct_state)
+    finally:
+        for job in queue.workers.values():
+            if job.job_id is None:  # Dask will not close while a refused job looks as if it were starting
+                job.status = Status.failed
+
+
+def _outcomes(client: Any, queue: Any, tasks: list[Task], journal: Journal) -> Iterator[Outcome]:
+    finished: SimpleQueue[Any] = SimpleQueue()
+    pending = {client.submit(run_task, task, pure=False): task for task in tasks}
+    for future in pending:
+        future.add_done_callback(finished.put)
+    told = False
+    while pending:
         try:
-            target = cluster.scheduler or _start_workers(cluster, tasks[0].fitting.threads, len(tasks), stack)
-            client = stack.enter_context(Client(target, timeout=_CONNECT_SECONDS, set_as_default=False))
-        except (OSError, ValueError, RuntimeError) as error:
-            cause = " ".join(str(error).split())[-300:]
-            raise PerkError(
-                f"{cluster.scheduler or cluster.system}: no workers to be had ({cause}). Check the address or the queue's settings."
-            ) from error
-        futures = {client.submit(run_task, task, pure=False): task for task in tasks}
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = futures[future].outcome("failed", f"lost on the cluster: {type(error).__name__}: {error}")
-            yield outcome
+            future = finished.get(timeout=_POLL_SECONDS)
+        except Empty:
+            if queue is not None:
+                _submit_missing(queue)  # workers reach their walltime
+            if (idle := not client.nthreads()) and not told:
+                journal.note(f"waiting for workers, with {len(pending)} scans to go")
+            told = idle
+            continue
+        task = pending.pop(future)
+        try:
+            outcome = future.result()
+        except Exception as error:
+            outcome = task.outcome("failed", f"lost on the cluster: {type(error).__name__}: {error}")
+        yield outcome
+
+
+def run_on_dask(tasks: list[Task], cluster: Cluster, journal: Journal) -> Iterator[Outcome]:
+    """Outcomes as they come. Dask runs a lost worker's task again on another."""
+    from distributed import Client
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        with ExitStack() as stack:
+            queue = None if cluster.scheduler else _start_workers(cluster, tasks[0].fitting.threads, len(tasks), stack)
+            client = Client(cluster.scheduler or queue, timeout=_CONNECT_SECONDS, set_as_default=False)
+            yield from _outcomes(stack.enter_context(client), queue, tasks, journal)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise PerkError(
+            f"{cluster.scheduler or cluster.system}: no workers to be had ({' '.join(str(error).split())[-300:]}). "
+            "Check the address or the queue's settings, and run again; what is complete is skipped."
+        ) from error

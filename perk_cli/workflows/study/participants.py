@@ -157,7 +157,7 @@ def run_study(study: Study, fitting: Fitting, cluster: Cluster) -> tuple[str, in
             tasks = [task for task in tasks if task.model != path]
     for outcome in outcomes:
         settle(outcome)
-    for outcome in run_on_dask(tasks, cluster) if remote and tasks else map(run_task, tasks):
+    for outcome in run_on_dask(tasks, cluster, journal) if remote and tasks else map(run_task, tasks):
         settle(outcome)
         outcomes.append(outcome)
     return _table(outcomes), sum(outcome.state == "failed" for outcome in outcomes)

@@ -1,0 +1,56 @@
+"""Runs in the peers' own environment: `peers.py NAME FOLDER`.
+
+It reads FOLDER/in.npz. For each line on standard input it fits once, saves FOLDER/out.npy and prints the seconds.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def torchsim(data):
+    import torch
+    from torchsim import PERK
+
+    torch.set_num_threads(int(data["threads"]))
+    tensors = {
+        name: torch.from_numpy(np.ascontiguousarray(data[name].T, np.float32)) for name in data if name != "threads"
+    }
+    regressors = torch.cat(
+        [torch.nn.functional.normalize(tensors["train_signals"], dim=1), tensors["train_known"]], dim=1
+    )
+    model = PERK(
+        n_features=1000,
+        length_scale=3 * regressors.std(dim=0),
+        regularization=1e-9,
+        feature_seed=0,
+        normalize=True,
+        uncertainty=False,
+    )
+    model.fit(signals=tensors["train_signals"], parameters=tensors["train_targets"].log(), known=tensors["train_known"])
+
+    def fit():
+        with torch.no_grad():
+            return model.map(tensors["signals"], tensors["known"]).exp().numpy().T
+
+    return fit
+
+
+def sepal(data):
+    from sepal.t1_fit import VFANonLinear
+
+    fitter, signals = VFANonLinear([2, 5, 12], 0.0054), data["signals"].T.astype(float)
+    return lambda: np.array([1000 * fitter.proc(signal)[1] for signal in signals])
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[2])
+    work = {"torchsim": torchsim, "sepal": sepal}[sys.argv[1]](np.load(folder / "in.npz"))
+    for _ in sys.stdin:
+        start = time.perf_counter()
+        result = work()
+        spent = time.perf_counter() - start
+        np.save(folder / "out.npy", result)
+        print(spent, flush=True)

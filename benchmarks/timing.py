@@ -1,0 +1,77 @@
+"""Timing and test data that the benchmarks share."""
+
+import os
+import platform
+import re
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import perk_cli
+from perk_cli.physics.noise import PAPER_SIGMA
+
+DATA = Path(os.environ.get("PERK_SHARED", Path(__file__).parents[2] / "shared")) / "data"
+PERK = [sys.executable, "-m", "perk_cli"]
+THREADS = 2
+
+
+def seconds(work):
+    """The time of a call, unless it returns its own as a float."""
+    start = time.perf_counter()
+    own = work()
+    return own if isinstance(own, float) else time.perf_counter() - start
+
+
+def alternate(first, second, repeats=5):
+    """The median of first / second over alternating repeats, and each one's median time."""
+    pairs = [(seconds(first), seconds(second)) for _ in range(repeats)]
+    return statistics.median(a / b for a, b in pairs), *map(statistics.median, zip(*pairs, strict=True))
+
+
+def perk(*args, folder=None):
+    subprocess.run(
+        [*PERK, *map(str, args), "--quiet", "--threads", str(THREADS)],
+        cwd=folder,
+        check=True,
+        stdout=subprocess.DEVNULL,
+    )
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def table(*headings):
+    print()
+    row(*headings)
+    print("|---" * len(headings) + "|")
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    print(
+        f"{model[1] if model else platform.machine()}, {THREADS} threads, Python {platform.python_version()}, NumPy {np.__version__}"
+    )
+
+
+def rmse(estimate, truth):
+    return float(np.sqrt(np.mean((np.asarray(estimate, float) - truth) ** 2)))
+
+
+def tissue(protocol, count):
+    """Noisy images of T1 300–3500 ms, T2 25–600 ms (at most T1 / 2), M0 0.6–1 and κ 0.7–1.3, and the truth."""
+    rng = np.random.default_rng(0)
+    t1, t2 = np.exp(rng.uniform(np.log([300, 25]), np.log([3500, 600]), (2 * count, 2))).T
+    keep = np.flatnonzero(t2 <= t1 / 2)[:count]
+    truth = {
+        "M0": rng.uniform(0.6, 1, count),
+        "T1": t1[keep],
+        "T2": t2[keep],
+        "kappa": rng.uniform(0.7, 1.3, count).astype(np.float32),
+    }
+    return perk_cli.simulate(protocol, truth, sigma=PAPER_SIGMA), truth
