@@ -189,9 +189,26 @@ def vpm(folder):
     same = np.mean((found[0] == found[usual]).all(axis=0))
     row(
         f"`vpm`, the paper's grid, {inside.sum():,} voxels of a slice",
-        "blocked matrix products",
+        "perk's own exhaustive search, blocked for the cache",
         f"{ratio:.1f}× faster",
         f"{fast:.2f} against {slow:.2f} s; the same atom in {same:.2%}",
+    )
+
+    def plain():
+        labels = search.clusters(known, images.shape[1])
+
+        def match(cluster):
+            atoms, signals = search.dictionary(cluster)[0], images[:, labels == cluster].T.astype(float)
+            return [(signals[span] @ atoms).argmax(axis=1) for span in spans(len(signals), 256)]
+
+        list(ordered_map(match, range(len(search.centres)), THREADS))
+
+    ratio, slow, fast = alternate(plain, lambda: run(usual), 3)
+    row(
+        "The same",
+        "plain products, 256 voxels by the whole dictionary",
+        f"{ratio:.0f}× faster",
+        f"{fast:.2f} against {slow:.1f} s",
     )
 
 

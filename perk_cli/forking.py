@@ -16,6 +16,7 @@ from contextlib import ExitStack, suppress
 from typing import BinaryIO, NoReturn, TypeVar
 
 from perk_cli.errors import PerkError
+from perk_cli.journal import Journal
 from perk_cli.parallel import ordered_map, single_blas, spans
 
 T = TypeVar("T")
@@ -53,11 +54,13 @@ def _reap(child: int) -> None:
         os.waitpid(child, 0)
 
 
-def unordered_map(work: Callable[[T], R], items: Sequence[T], workers: int) -> Iterator[R]:
+def unordered_map(
+    work: Callable[[T], R], items: Sequence[T], workers: int, journal: Journal, label: str
+) -> Iterator[R]:
     """Results in any order: from forked workers if `can_fork`, and else from threads."""
     workers = max(1, min(workers, len(items) // 2))
     if workers == 1 or not can_fork():
-        yield from ordered_map(work, items, workers)
+        yield from journal.progress(ordered_map(work, items, workers), len(items), label)
         return
     lots = [items[span] for span in spans(len(items), -(-len(items) // _MOST_TICKETS))]
     with single_blas(), ExitStack() as stack:
@@ -78,7 +81,8 @@ def unordered_map(work: Callable[[T], R], items: Sequence[T], workers: int) -> I
                 stack.callback(_reap, child)
                 replies.append(stream)
             os.close(reply)
-        yield from _serve(work, lots, tickets)
+        # The others report only at the end, so the bar follows this process's share.
+        yield from journal.progress(_serve(work, lots, tickets), -(-len(items) // workers), label)
         for reader in replies:
             try:
                 answer = pickle.load(reader)

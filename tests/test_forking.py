@@ -9,13 +9,14 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux fork
 SCRIPT = """
 import os, time
 from perk_cli.forking import unordered_map
+from perk_cli.journal import Journal
 parent = os.getpid()
 def work(item):
     time.sleep(0.0002)
     if os.getpid() != parent:
         {fault}
     return item, os.getpid()
-results = list(unordered_map(work, range(5000), 3))
+results = list(unordered_map(work, range(5000), 3, Journal(), ""))
 print(sorted(item for item, _ in results) == list(range(5000)), len({{pid for _, pid in results}}))
 """
 

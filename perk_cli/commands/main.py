@@ -1,6 +1,7 @@
 """The `perk` command: its log, its signals and its exit status."""
 
 import logging
+import os
 import signal
 import sys
 from types import FrameType
@@ -69,6 +70,7 @@ def _stop(number: int, frame: FrameType | None) -> None:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, _stop)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # perk has its own workers; a pool per core would only idle
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # an ASCII locale must not turn κ into a traceback
             stream.reconfigure(errors="backslashreplace")

@@ -10,6 +10,7 @@ from perk_cli.estimators.small_systems import Triangle, dot, gram, solve
 from perk_cli.physics.tissue import Array
 
 _LONGEST_STEP = 2.0
+_LEAST_DAMPING = np.float32(3e-7)
 _TINY = 1e-30
 
 
@@ -69,6 +70,25 @@ def _gauss_newton(
     return cost, scale, step, dot(step, pull) * scale, along
 
 
+@dataclass
+class _Attempt:
+    """The step that each active voxel last took: from where, at what cost, and for what promised fall."""
+
+    origin: Array
+    cost: Array
+    fall: Array
+    stride: Array
+    """The share of the Gauss-Newton step that was taken."""
+
+    def next_stride(self, cost: Array) -> Array:
+        """With a large residual the cost curves more than Gauss-Newton thinks, and full steps go to and fro.
+
+        The fall that was seen gives the true curvature along the last step.
+        """
+        stiffness = (2 - (self.cost - cost) / (self.fall * self.stride)) / self.stride
+        return np.where(np.isfinite(stiffness), 1 / np.clip(stiffness, 1, 8), self.stride)
+
+
 def refine(
     forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None, strictness: float = 1
 ) -> Refined:
@@ -81,32 +101,30 @@ def refine(
     settings, low, high = forward.config.training, forward.latent.low, forward.latent.high
     tolerance = settings.tolerance / strictness
     negligible = (3 * tolerance) ** 2 / max(forward.degrees_of_freedom, 1)
-    least_damping = np.float32(3e-7)
-    position = previous = np.clip(start, low, high)
-    damping, previous_cost = np.full(1, least_damping), None
-    result, active = None, None
-    for steps_left in reversed(range(settings.max_steps)):
+    position = np.clip(start, low, high)
+    damping, stride = np.full(1, _LEAST_DAMPING), np.ones(1, np.float32)
+    result, active, last = None, None, None
+    for number in range(settings.max_steps):
         cost, scale, step, fall, along = _gauss_newton(forward, unit, known, position, damping, valid)
         length = np.abs(step).max(axis=0)
         # Damping shortens a step without bringing the minimum nearer, so a damped voxel must go on for longer.
-        share = np.where(damping > 100 * least_damping, np.float32(0.03), np.float32(1))
+        share = np.where(damping > 100 * _LEAST_DAMPING, np.float32(0.1), np.float32(1))
         small = length < tolerance * share
         done = small | (fall < (negligible * share) * cost)
-        moves = small | ~done if steps_left else small
-        step *= moves * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))
+        if last and number > 1:  # most tissue has converged before this costs anything
+            stride = last.next_stride(cost)
+        taken = np.minimum(stride, _LONGEST_STEP / (length + _TINY))
+        step *= taken * (small | ~done)
         following = np.clip(position + step, low, high)
         scale -= scale * dot(along, following - position)
+
         # A step that raised the cost is taken back, and tried again with more damping.
-        failed = ~np.isfinite(length)
-        if previous_cost is not None:
-            failed |= cost > previous_cost * 1.0001 + 1e-12
+        failed = ~np.isfinite(length) | (cost > last.cost * 1.0001 + 1e-12) if last else ~np.isfinite(length)
+        relaxed = np.maximum(damping / 3, _LEAST_DAMPING)
         if failed.any():
-            back = np.flatnonzero(failed)
-            following[:, back], cost[back], done[back] = previous[:, back], np.inf, False
-            position = np.where(failed, previous, position)
-            damping = np.where(failed, np.maximum(damping * 30, 0.01), np.maximum(damping / 3, least_damping))
-        else:
-            damping = np.maximum(damping / 3, least_damping)
+            following = np.where(failed, last.origin if last else position, following)
+            position, cost[failed], done[failed] = np.where(failed, following, position), np.inf, False
+            relaxed = np.where(failed, np.maximum(damping * 30, 0.01), relaxed)
 
         if result is None:
             result = Refined(following, scale, done)
@@ -116,15 +134,14 @@ def refine(
             result.scale[active], result.converged[active] = scale, done
         going = np.flatnonzero(~done)
         if not going.size:
-            break
+            return result
         active = going if active is None else active.take(going)
-        previous, position = position.take(going, axis=1), following.take(going, axis=1)
-        unit, known, previous_cost = unit.take(going, axis=1), subset(known, going), cost.take(going)
-        damping = damping.take(going) if damping.size > 1 else damping
+        last = _Attempt(*(values.take(going, axis=-1) for values in (position, cost, fall, taken)))
+        position, unit, known = following.take(going, axis=1), unit.take(going, axis=1), subset(known, going)
+        damping = relaxed.take(going) if relaxed.size > 1 else relaxed
         valid = None if valid is None else valid.take(going, axis=1)
-    else:
-        assert result is not None
-        result.scale[active] = _evaluate(forward, unit, known, position, valid)[0]
+    assert result is not None
+    result.scale[active] = _evaluate(forward, unit, known, position, valid)[0]
     return result
 
 

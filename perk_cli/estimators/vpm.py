@@ -4,19 +4,23 @@ import math
 import warnings
 
 import numpy as np
+from scipy.cluster.vq import kmeans2, vq
+from scipy.spatial import KDTree
 
 from perk_cli.errors import PerkError
 from perk_cli.estimators.forward import Forward, Known
 from perk_cli.estimators.model import Solution
 from perk_cli.estimators.settings import Config
 from perk_cli.estimators.status import Status
+from perk_cli.forking import unordered_map
 from perk_cli.journal import Journal
-from perk_cli.parallel import ordered_map, spans
+from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
 
 MAX_DICTIONARY_BYTES = 2e9
 TREE_UP_TO_SIZE = 12
 _TREE_FROM_VOXELS = 64
+_RUN = 100
 
 
 def grid_axes(config: Config, size: int) -> list[Array]:
@@ -37,8 +41,6 @@ def grid_axes(config: Config, size: int) -> list[Array]:
 
 def cluster_centres(points: Array, count: int, seed: int) -> Array:
     """k-means++ centres (clusters, known) of `points` (voxels, known)."""
-    from scipy.cluster.vq import kmeans2
-
     distinct = np.unique(points, axis=0)
     if len(distinct) <= count:
         return distinct
@@ -64,19 +66,42 @@ def best_by_products(atoms: Array, signals: Array) -> Array:
     return best
 
 
+def _within_reach(atoms: Array, queries: Array) -> Array:
+    """The atoms that can be nearest to some query, which for tissue are few. All are non-negative unit vectors.
+
+    Consecutive atoms lie within an angle r of their middle one, and a query within d of the nearest middle.
+    So a run matters to a query only if its middle is within d + r, and that test is one more matrix product.
+    """
+
+    def sine(cosine: Array) -> Array:
+        return np.sqrt(np.maximum(1 - cosine**2, 0))
+
+    whole = atoms.shape[1] // _RUN * _RUN
+    runs = atoms[:, :whole].reshape(len(atoms), -1, _RUN)
+    middles = np.ascontiguousarray(runs[:, :, _RUN // 2])
+    cos_r = (middles.T[:, None] @ runs.transpose(1, 0, 2))[:, 0].min(axis=1)
+    extended, wanted = np.vstack([middles, cos_r, sine(cos_r)]), np.zeros(len(cos_r), bool)
+    for span in spans(len(queries), 32):
+        cos_d = (queries[span] @ middles).max(axis=1)
+        wanted |= (np.column_stack([queries[span], -cos_d, sine(cos_d)]) @ extended).max(axis=0) >= -1e-9
+    return np.concatenate([np.flatnonzero(wanted.repeat(_RUN)), np.arange(whole, atoms.shape[1])])
+
+
 def best_by_tree(atoms: Array, signals: Array) -> Array:
     """The same atom: among unit vectors, the largest product is the nearest neighbour."""
-    from scipy.spatial import KDTree
-
+    queries = (signals / np.maximum(np.linalg.norm(signals, axis=0), 1e-300)).T
+    signed = atoms.min() < 0 or signals.min() < 0
+    # Building the tree is most of the cost, unless there are very many queries.
+    prune = not signed and atoms.shape[1] >= _RUN * max(1, len(queries) // 40)
+    kept = _within_reach(atoms, queries) if prune else np.arange(atoms.shape[1])
     # The tree cuts along its axes, and prunes far better when they follow the atoms' own.
-    axes = np.linalg.eigh(np.atleast_2d(np.cov(atoms[:, :: max(1, atoms.shape[1] // 2003)])))[1]
-    tree = KDTree(atoms.T @ axes, leafsize=128, balanced_tree=False, compact_nodes=False)
-    queries = (signals / np.maximum(np.linalg.norm(signals, axis=0), 1e-300)).T @ axes
-    distance, best = tree.query(queries)
-    if atoms.min() < 0 or signals.min() < 0:
-        mirrored, other = tree.query(-queries, distance_upper_bound=distance.max())
+    axes = np.linalg.eigh(np.cov(atoms[:, :: max(1, atoms.shape[1] // 2003)]))[1]
+    tree = KDTree(atoms.take(kept, axis=1).T @ axes, leafsize=64, balanced_tree=False, compact_nodes=False)
+    distance, best = tree.query(queries @ axes)
+    if signed:
+        mirrored, other = tree.query(-queries @ axes, distance_upper_bound=distance.max())
         best = np.where(mirrored < distance, other, best)
-    return best
+    return kept[best]
 
 
 class GridSearch:
@@ -100,8 +125,6 @@ class GridSearch:
 
     def clusters(self, known: Known, voxels: int) -> Array:
         """Each voxel's cluster."""
-        from scipy.cluster.vq import vq
-
         return np.broadcast_to(vq(self._points(known), self.centres)[0] if known else 0, voxels)
 
     def dictionary(self, cluster: int) -> tuple[Array, Array]:
@@ -120,15 +143,16 @@ class GridSearch:
         best, m0 = np.empty(len(labels), int), np.empty(len(labels), np.float32)
         present = np.unique(labels).tolist()
 
-        def match(cluster: int) -> None:
+        def match(cluster: int) -> tuple[Array, Array, Array]:
             chosen = np.flatnonzero(labels == cluster)
             atoms, norms = self.dictionary(cluster)
             measured = signals[:, chosen].astype(np.float64)
             pays = len(atoms) <= TREE_UP_TO_SIZE and len(chosen) >= _TREE_FROM_VOXELS
-            best[chosen] = found = (best_by_tree if pays else best_by_products)(atoms, measured)
-            m0[chosen] = np.abs(np.einsum("dv,dv->v", atoms[:, found], measured)) / norms[found]
+            found = (best_by_tree if pays else best_by_products)(atoms, measured)
+            return chosen, found, np.abs(np.einsum("dv,dv->v", atoms[:, found], measured)) / norms[found]
 
-        list(self._journal.progress(ordered_map(match, present, self._threads), len(present), "dictionaries"))
+        for chosen, found, scale in unordered_map(match, present, self._threads, self._journal, "dictionaries"):
+            best[chosen], m0[chosen] = found, scale
         latent = self._grid[:, best]
         at_edge = np.zeros(len(best), bool)
         for row, axis, prior in zip(latent, self.axes, self.forward.config.latent.values(), strict=True):

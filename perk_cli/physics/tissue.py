@@ -51,8 +51,9 @@ class Tissue:
         return np.radians(self.column(flip_deg)) * self["kappa"]
 
     def half_tangent(self, flip_deg: tuple[float, ...]) -> Array:
-        """tan(a / 2) of the actual flip angle."""
-        return np.tan((self.column(flip_deg) * (np.pi / 360)) * self["kappa"])
+        """|tan(a / 2)| of the actual flip angle."""
+        tangent = np.tan((self.column(flip_deg) * (np.pi / 360)) * self["kappa"])
+        return np.abs(tangent, out=tangent)
 
     def recovery(self, tr_ms: tuple[float, ...]) -> tuple[Array, Array]:
         """u = (1 − E1) / (1 + E1), and d log u / d log T1.

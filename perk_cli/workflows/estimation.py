@@ -15,7 +15,6 @@ from perk_cli.estimators.forward import build_forward
 from perk_cli.estimators.model import Model
 from perk_cli.estimators.settings import Config
 from perk_cli.estimators.status import Status
-from perk_cli.estimators.vpm import GridSearch, grid_axes, over_grid
 from perk_cli.files.atomic import ResultSet
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.images import write_image
@@ -59,6 +58,8 @@ class Method:
         with about(self.path):
             if not self.grid_search:
                 return self.model or train_model(self.config, (scan, found), threads, journal)
+            from perk_cli.estimators.vpm import GridSearch  # SciPy is slow to import
+
             with journal.stage("cluster"):
                 require_identifiable(self.config, jointly=True)
                 forward = build_forward(self.config, threads, journal)
@@ -77,6 +78,8 @@ def open_method(model: Path | None, config: Path | None, journal: Journal, seed:
 
 
 def open_grid_search(config: Path, points: int | None, clusters: int | None, journal: Journal) -> Method:
+    from perk_cli.estimators.vpm import grid_axes, over_grid
+
     method = open_method(None, config, journal)
     searched = over_grid(override(method.config, "vpm", points=points, clusters=clusters))
     with about(method.path):

@@ -117,10 +117,11 @@ def _fit_all(
     maps = {name: storage.new(scan.size, np.float32, shared) for name in map_names(latent, extras.uncertainty)}
     maps["status"] = storage.new(scan.size, np.uint8, shared)
     blocks, stores = _blocks(scan, fitting.block_size or block), list(maps.values())
-    # This process hears of the others' blocks only at the end, so the bar follows its own share.
-    parts = unordered_map(lambda span: _fit_span(scan, estimator, extras, stores, span), blocks, workers)
+    parts = unordered_map(
+        lambda span: _fit_span(scan, estimator, extras, stores, span), blocks, workers, journal, "fitting"
+    )
     counts: Counter[int] = Counter()
-    for part in journal.progress(parts, -(-len(blocks) // workers) if shared else len(blocks), "fitting"):
+    for part in parts:
         counts.update(part)
     return maps, counts
 

@@ -27,7 +27,12 @@ class Dess(Sequence):
     nonnegative = True
 
     def signal(self, tissue: Tissue) -> Array:
-        return self.slopes(tissue)[0]
+        angle, e1, e2 = tissue.flip(self.flip_deg), tissue.decay("T1", self.tr_ms), tissue.decay("T2", self.tr_ms)
+        v = (e1 - np.cos(angle)) / (1 - e1 * np.cos(angle))
+        eta = np.sqrt((1 - e2 * e2) / (1 - np.square(e2 * v)))
+        decay, tangent = tissue.decay("T2", self.te_ms), np.abs(np.tan(angle / 2))
+        echoes = np.broadcast_arrays((1 - eta * v) * decay * tangent, (1 - eta) / decay * tangent)
+        return np.stack(echoes, axis=1).reshape(2 * self.count, -1)
 
     def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
         tangent = tissue.half_tangent(self.flip_deg)

@@ -33,12 +33,13 @@ class Spgr(Sequence):
         return self.spoil_deg is not None
 
     def signal(self, tissue: Tissue) -> Array:
+        angle, e1 = tissue.flip(self.flip_deg), tissue.decay("T1", self.tr_ms)
         if self.spoil_deg is None:
-            return self.slopes(tissue)[0]
-        e1, e2 = tissue.decay("T1", self.tr_ms), tissue.decay("T2", self.tr_ms)
-        increment = np.radians(tissue.column(self.spoil_deg))
-        steady = spoiled_steady_state(tissue.flip(self.flip_deg), e1, e2, increment)
-        return np.abs(steady) * tissue.decay("T2", self.te_ms or (0.0,))
+            steady = np.abs(np.sin(angle)) * (1 - e1) / (1 - e1 * np.cos(angle))
+        else:
+            increment = np.radians(tissue.column(self.spoil_deg))
+            steady = np.abs(spoiled_steady_state(angle, e1, tissue.decay("T2", self.tr_ms), increment))
+        return steady * tissue.decay("T2", self.te_ms) if "T2" in tissue and self.te_ms else steady
 
     def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
         tangent = tissue.half_tangent(self.flip_deg)
