@@ -92,7 +92,8 @@ def main(folder):
     methods = methods | {"broad": ("estimate", folder / "broad.yaml")}
     values = run(folder, "vials", (256, 256, 1), methods)
     print(
-        "\n### Vials, with the narrow and the broad prior\n\nMean ± standard deviation in ms. The published figures are from a scanner."
+        "\n### Vials, with the narrow and the broad prior\n\nMean ± standard deviation in ms. "
+        "The published figures are from a scanner."
     )
     table(
         "",
@@ -115,7 +116,8 @@ def main(folder):
     found = json.loads((folder / "perk_holdout/holdout.json").read_text())
     shutil.copy(folder / "perk_holdout/holdout.png", DOCS / "images/holdout.png")
     print(
-        f"\n### Holdout\n\n`perk holdout --config paper.yaml`, with {found['samples']:,} training and {found['test_samples']:,} test samples."
+        "\n### Holdout\n\n`perk holdout --config paper.yaml`, "
+        f"with {found['samples']:,} training and {found['test_samples']:,} test samples."
     )
     table("Setting", "log₂ λ", "log₂ ρ", "Cost")
     for label, key in (("The paper's", "config"), ("The minimum", "best")):

@@ -1,4 +1,7 @@
-"""Time and memory against voxels, subjects and parameters: `scaling.py [NAME...]`. Needs Linux, 6 GB and 4 GB of disk."""
+"""Time and memory against voxels, subjects and parameters: `scaling.py [NAME...]`.
+
+It needs Linux, 6 GB of memory and 8 GB of disk.
+"""
 
 import json
 import re

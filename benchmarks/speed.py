@@ -18,7 +18,8 @@ from perk_cli.estimators.training import Sampler
 from perk_cli.journal import Journal
 from perk_cli.parallel import ordered_map, spans
 from perk_cli.physics.noise import PAPER_SIGMA
-from perk_cli.workflows.simulation import Scene, build_truth, noisy_images
+from perk_cli.workflows.scenes import Scene, build_truth
+from perk_cli.workflows.simulation import noisy_images
 
 VOXELS = 2_000_000
 IMAGES = ["spgr5.nii.gz", "spgr15.nii.gz", "dess_e1.nii.gz", "dess_e2.nii.gz"]

@@ -55,7 +55,8 @@ def machine():
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     print(
-        f"{model[1] if model else platform.machine()}, {THREADS} threads, Python {platform.python_version()}, NumPy {np.__version__}"
+        f"{model[1] if model else platform.machine()}, {THREADS} threads, Python {platform.python_version()}, "
+        f"NumPy {np.__version__}"
     )
 
 

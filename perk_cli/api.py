@@ -28,7 +28,8 @@ from perk_cli.workflows.arrays import scan_of_arrays
 from perk_cli.workflows.inputs.survey import survey
 from perk_cli.workflows.mapping import map_scan
 from perk_cli.workflows.options import Fitting, Inputs
-from perk_cli.workflows.simulation import check_values, noisy_images
+from perk_cli.workflows.scenes import check_values
+from perk_cli.workflows.simulation import noisy_images
 from perk_cli.workflows.training import train_model
 
 

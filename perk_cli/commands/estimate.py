@@ -4,7 +4,6 @@ import click
 
 from perk_cli.commands import shared
 from perk_cli.journal import Journal
-from perk_cli.workflows.options import Fitting, Inputs, Output
 
 
 @click.command("estimate", cls=shared.Command)
@@ -23,12 +22,8 @@ from perk_cli.workflows.options import Fitting, Inputs, Output
 def command(**given: Any) -> None:
     """Map one scan. With --config, train first, in memory."""
     shared.one_method(given)
-    from perk_cli.workflows.estimation import dry_run, estimate_to_folder, open_method
+    from perk_cli.workflows.estimation import open_method
 
     journal = Journal()
     method = open_method(given["model"], given["config"], journal, given["seed"])
-    job = method, shared.take(Inputs, given), shared.take(Fitting, given), shared.take(Output, given)
-    if given["dry_run"]:
-        click.echo(dry_run(*job))
-    else:
-        estimate_to_folder(*job, journal)
+    shared.map_one_scan(method, given, journal)

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 
 import click
 
-from perk_cli.journal import log
+from perk_cli.journal import Journal, log
 from perk_cli.parallel import default_threads
+from perk_cli.workflows.options import Fitting, Inputs, Output
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -107,6 +108,17 @@ def take(kind: Callable[..., T], given: dict[str, Any]) -> T:
 def one_method(given: dict[str, Any]) -> None:
     if bool(given["model"]) == bool(given["config"]):
         raise click.UsageError("Give either --model or --config.")
+
+
+def map_one_scan(method: Any, given: dict[str, Any], journal: Journal) -> None:
+    """Act on the options of `mapping`."""
+    from perk_cli.workflows.estimation import dry_run, estimate_to_folder
+
+    job = method, take(Inputs, given), take(Fitting, given), take(Output, given)
+    if given["dry_run"]:
+        click.echo(dry_run(*job))
+    else:
+        estimate_to_folder(*job, journal)
 
 
 def config(required: bool) -> Callable[[F], F]:

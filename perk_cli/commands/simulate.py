@@ -45,6 +45,7 @@ from perk_cli.workflows.options import Output
 @shared.running
 def command(**given: Any) -> None:
     """Simulate a scan, with its κ map, mask and truth."""
-    from perk_cli.workflows.simulation import Scene, simulate_to_folder
+    from perk_cli.workflows.scenes import Scene
+    from perk_cli.workflows.simulation import simulate_to_folder
 
     simulate_to_folder(given["config"], shared.take(Scene, given), shared.take(Output, given), given["threads"])

@@ -4,7 +4,6 @@ import click
 
 from perk_cli.commands import shared
 from perk_cli.journal import Journal
-from perk_cli.workflows.options import Fitting, Inputs, Output
 
 
 @click.command("vpm", cls=shared.Command)
@@ -19,12 +18,8 @@ from perk_cli.workflows.options import Fitting, Inputs, Output
 @shared.running
 def command(**given: Any) -> None:
     """Map one scan by variable projection and grid search."""
-    from perk_cli.workflows.estimation import dry_run, estimate_to_folder, open_grid_search
+    from perk_cli.workflows.estimation import open_grid_search
 
     journal = Journal()
     method = open_grid_search(given["config"], given["points"], given["clusters"], journal)
-    job = method, shared.take(Inputs, given), shared.take(Fitting, given), shared.take(Output, given)
-    if given["dry_run"]:
-        click.echo(dry_run(*job))
-    else:
-        estimate_to_folder(*job, journal)
+    shared.map_one_scan(method, given, journal)

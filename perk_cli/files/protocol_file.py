@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from perk_cli.errors import PerkError, suggest
 from perk_cli.estimators.settings import Config
-from perk_cli.files.text import read_table
+from perk_cli.files.text import cell_number, read_table
 from perk_cli.journal import Journal
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -60,12 +60,7 @@ def _schedule(path: Path) -> dict[str, list[float]]:
     columns: dict[str, list[float]] = {}
     for line, row in read_table(path):
         for heading, cell in row.items():
-            try:
-                columns.setdefault(heading, []).append(float(cell))
-            except ValueError:
-                raise PerkError(
-                    f"{path}:{line}: {heading} is '{cell}'. Write a number, with a decimal point."
-                ) from None
+            columns.setdefault(heading, []).append(cell_number(path, line, heading, cell))
     return columns
 
 

@@ -27,7 +27,7 @@ _REMEDY = "Mend it, or pass --ignore-sidecars."
 
 
 def _words(value: Any) -> list[str]:
-    return re.findall(r"[a-z0-9]+", str(value).lower())
+    return re.findall(r"[a-z0-9]+", str(value or "").lower())
 
 
 @dataclass
@@ -95,7 +95,7 @@ def _read(path: Path) -> dict[str, Any]:
         fields: dict[str, Any] = {}
         for key, value in pairs:
             key = spellings.get(key.strip().lower(), key)
-            if key.lower() in spellings and fields.get(key, value) != value:
+            if key.lower() in spellings and key in fields and fields[key] != value:
                 raise ValueError(f"{key} is given twice")
             fields[key] = value
         return fields

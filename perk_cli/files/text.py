@@ -38,14 +38,16 @@ def read_table(path: Path) -> list[tuple[int, dict[str, str]]]:
     """Each row's line number, and its cells by lower-case heading. Tabs, semicolons or commas separate them."""
     lines = read_text(path).split("\n")
     skipped = next(
-        (i for i, line in enumerate(lines) if line.strip(" \t,;") and not line.startswith(("#", "sep="))),
+        (i for i, line in enumerate(lines) if line.strip(" \t,;") and not line.startswith(("# ", "sep="))),
         None,
     )
     if skipped is None:
         raise PerkError(f"{path}: the table is empty. It needs a line of headings, then rows.")
     delimiter = next((mark for mark in "\t;" if mark in lines[skipped]), ",")
     with reading(path, "table", "Save it as tab- or comma-separated text."):
-        reader = csv.reader(lines[skipped:], delimiter=delimiter, skipinitialspace=True, strict=True)
+        reader = csv.reader(
+            [f"{line}\n" for line in lines[skipped:]], delimiter=delimiter, skipinitialspace=True, strict=True
+        )
         headings = [cell.strip().lower() for cell in next(reader)]
         named = [heading for heading in headings if heading]
         if len(set(named)) < len(named):
@@ -53,14 +55,25 @@ def read_table(path: Path) -> list[tuple[int, dict[str, str]]]:
         rows = []
         for cells in reader:
             line = skipped + reader.line_num
+            if any("\ufffd" in cell for cell in cells):
+                raise PerkError(f"{path}:{line}: text in an unknown encoding. Save the table as UTF-8.")
             if any(cell.strip() for cell in cells[len(headings) :]):
                 raise PerkError(f"{path}:{line}: more cells than headings. Write decimals with a point.")
-            if any(cell.strip() for cell in cells) and not cells[0].startswith("#"):
+            if any(cell.strip() for cell in cells) and not cells[0].startswith("# "):
                 padded = [*cells, *[""] * len(headings)]
                 rows.append((line, {h: cell.strip() for h, cell in zip(headings, padded, strict=False) if h}))
     if not rows:
         raise PerkError(f"{path}: the table has no rows. Add some below its headings.")
     return rows
+
+
+def cell_number(path: Path, line: int, heading: str, cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        raise PerkError(
+            f"{path}:{line}: {heading} is '{cell}'. Write a number, with a decimal point, or remove the column."
+        ) from None
 
 
 def _cell(value: object) -> str:

@@ -60,7 +60,7 @@ class Sequence(Section):
         return False
 
     def proposals(self) -> dict[str, float | dict[str, Any]]:
-        """Where `perk init` should depart from its rule for this scan alone: a value to fix, or a prior to estimate in."""
+        """Where `perk init` should depart from its rule: a value to fix, or a prior to estimate in."""
         return {}
 
     @classmethod

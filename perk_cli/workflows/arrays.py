@@ -17,7 +17,8 @@ from perk_cli.workflows.inputs.plan import needed_known
 from perk_cli.workflows.inputs.scan import Scan
 from perk_cli.workflows.inputs.survey import survey
 from perk_cli.workflows.options import Inputs
-from perk_cli.workflows.simulation import Scene, build_truth, noisy_images
+from perk_cli.workflows.scenes import Scene, build_truth
+from perk_cli.workflows.simulation import noisy_images
 from perk_cli.workflows.training import Seen, look_at, needs_images
 
 Order = Literal["C", "F"]

@@ -87,7 +87,7 @@ def _scan_entry(kind: str, volumes: list[tuple[str, Settings]], derived: Derived
                 )
     rows = sequence.scan_settings([settings for _, settings in volumes])
     keys = [
-        key for key in KEYS if key in sequence.model_fields and key != "spoil_deg" and all(key in row for row in rows)
+        key for key in sequence.model_fields if key in KEYS and key != "spoil_deg" and all(key in row for row in rows)
     ]
     table = sorted(tuple(row[key] for key in keys) for row in rows)
     entry: dict[str, Any] = {"sequence": kind}

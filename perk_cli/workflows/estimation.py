@@ -162,11 +162,10 @@ def estimate_to_folder(method: Method, inputs: Inputs, fitting: Fitting, output:
     form = output.format or plan.reference.format
     allowed = budget(plan, fitting, form)
     files = {name: f"{name}.{form}" for name in [*map_names([*method.config.latent], fitting.uncertainty), "status"]}
+    planned = [*files.values(), *(report_names(RECORD)[:1] if output.report else ())]
     protected = [*plan.files, method.path, *prior_files(method.config)]
     with (
-        ResultSet(output.out, RECORD).open(
-            files.values(), output.overwrite, protected, report_names(RECORD)
-        ) as results,
+        ResultSet(output.out, RECORD).open(planned, output.overwrite, protected, report_names(RECORD)) as results,
         mapped_files(method, plan, allowed, results.scratch, journal) as (mapped, record),
     ):
         with journal.stage("write"):

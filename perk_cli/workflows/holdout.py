@@ -93,6 +93,7 @@ def holdout_to_folder(
         results.write_marker(record | found)
     journal.note(f"wrote {', '.join(names)} in {output.out}")
     return "\n".join(
-        f"{label + ':':8}cost {each['cost']:.5f} at λ = 2^{np.log2(each['bandwidth']):.3g}, ρ = 2^{np.log2(each['regularisation']):.3g}"
+        f"{label + ':':8}cost {each['cost']:.5f} at λ = 2^{np.log2(each['bandwidth']):.3g}, "
+        f"ρ = 2^{np.log2(each['regularisation']):.3g}"
         for label, each in found.items()
     )

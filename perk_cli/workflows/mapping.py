@@ -16,13 +16,13 @@ from perk_cli.forking import can_fork, unordered_map
 from perk_cli.journal import Journal
 from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
+from perk_cli.workflows.diagnosis import check_model_suits, warn_of_status
 from perk_cli.workflows.inputs.scan import Scan, Selection
 from perk_cli.workflows.inputs.survey import Survey
 from perk_cli.workflows.inputs.trial import trial_fit
 from perk_cli.workflows.options import Fitting
 from perk_cli.workflows.training import probe_for
 
-_SCALE_TOLERANCE = 1.5
 _CELL = 256
 
 
@@ -126,56 +126,6 @@ def _fit_all(
     return maps, counts
 
 
-def _check_model_suits(model: Model, scan: Scan, found: Survey, journal: Journal) -> None:
-    if model.calibration:
-        ratio = found.data_scale / model.calibration.data_scale
-        if not 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE:
-            raise PerkError(
-                f"{scan.labels[0]}: the signal is {ratio:.3g} times that which this model was trained for, and a model of "
-                "raw magnitudes serves one data scale. Train it on these images, or use the default estimator."
-            )
-    elif not model.refines and found.sigma and model.config.training.snr:
-        (low, high), snr = model.config.training.snr, found.data_scale / found.sigma
-        if snr < low / 1.5:
-            journal.warn(
-                f"the SNR is about {snr:.0f}, but the model was trained for {low:g} to {high:g} and does not refine. "
-                "Set training.snr around the data's."
-            )
-
-
-def _warn_of_status(scan: Scan, found: Survey, status: Array, counts: Counter[int], journal: Journal) -> None:
-    """Judge by the object's voxels: the background is expected to fail."""
-    share = np.bincount(status, minlength=len(Status)) / len(status)
-    if share[Status.KAPPA_OUT_OF_RANGE] > 0.005:
-        names = [n for n, values in found.known.items() if scan.out_of_range({n: values}) is not None]
-        ranges = "; ".join(
-            "{} ({}) outside {:g} to {:g}".format(n, scan.names[n], *scan.protocol.known[n].support) for n in names
-        )
-        journal.warn(
-            f"{share[Status.KAPPA_OUT_OF_RANGE]:.1%} of the object is not fitted (status 3), with {ranges}, or not covered. "
-            "Check the map, or widen its range in the protocol."
-        )
-    if counts[Status.UNUSABLE_INPUT] and (scan.mask is not None or share[Status.UNUSABLE_INPUT] > 0.005):
-        journal.warn(
-            f"{counts[Status.UNUSABLE_INPUT]:,} voxels are not fitted (status 2): an image is NaN, infinite or zero there."
-        )
-    if counts[Status.CLIPPED]:
-        journal.warn(
-            f"{counts[Status.CLIPPED]:,} voxels (status 6) are clipped at the top of the scanner's range in "
-            f"{listing((scan.labels[row] for row in scan.ceilings), 3)}. They are fitted from their other images "
-            "where that is possible, and are 0 elsewhere. Lower the scanner's image scaling."
-        )
-    if share[Status.AT_BOUND] > 0.1:
-        journal.warn(
-            f"{share[Status.AT_BOUND]:.0%} of the object is at or beyond a bound of the prior (status 4), and those values "
-            "are not estimates. Widen the ranges, or check the order and gains of the images."
-        )
-    if share[Status.NOT_CONVERGED] > 0.02:
-        journal.warn(
-            f"{share[Status.NOT_CONVERGED]:.0%} of the object did not converge (status 5). Raise training.max_steps."
-        )
-
-
 def map_scan(
     scan: Scan, found: Survey, estimator: Estimator, fitting: Fitting, storage: Storage, journal: Journal
 ) -> Mapped:
@@ -188,7 +138,7 @@ def map_scan(
     with journal.stage("trial"):
         probe = estimator if isinstance(estimator, Model) and estimator.refines else probe_for(forward, fitting.threads)
         if isinstance(estimator, Model):
-            _check_model_suits(estimator, scan, found, journal)
+            check_model_suits(estimator, scan, found, journal)
         by_residuals = trial_fit(scan, found, probe, journal) if probe else None
     sigma, source = found.sigma or by_residuals, found.sigma_source or ("residuals" if by_residuals else None)
     if sigma:
@@ -208,7 +158,7 @@ def map_scan(
         )
     journal.note(f"voxels: {tally}")
     status = maps["status"].take(found.where)
-    _warn_of_status(scan, found, status, counts, journal)
+    warn_of_status(scan, found, status, counts, journal)
     good = found.where[status == Status.FITTED][:: 1 + len(status) // 10_000]
     summary = {
         name: float(np.median(maps[name].take(good))) for name in map_names(forward.latent.names, False) if good.size

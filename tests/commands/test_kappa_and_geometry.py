@@ -69,7 +69,8 @@ def test_kappa_is_never_assumed_or_ignored_in_silence(scan):
     refused(scan.command(kappa="100"), says="outside")
     refused(scan.command(kappa="mask.nii.gz"), "--mask mask.nii.gz", says="both")
     Path("p.yaml").write_text(
-        "scans: [{sequence: spgr, flip_deg: [5, 15], tr_ms: 12.2}]\nlatent: {T1: {prior: loguniform, range_ms: [100, 9000]}}"
+        "scans: [{sequence: spgr, flip_deg: [5, 15], tr_ms: 12.2}]\nlatent: {T1: {prior: loguniform, range_ms: "
+        "[100, 9000]}}"
     )
     refused("estimate --config p.yaml --kappa b1.nii.gz --images", FILES, says="would be ignored")
 
@@ -77,7 +78,8 @@ def test_kappa_is_never_assumed_or_ignored_in_silence(scan):
 def test_other_known_maps():
     Path("p.yaml").write_text(
         "scans: [{sequence: dess, flip_deg: 30, tr_ms: 17.5, te_ms: 4.67}]\n"
-        "latent: {T2: {prior: loguniform, range_ms: [10, 3000]}}\nknown: {T1: {prior: loguniform, range_ms: [100, 5000]}}"
+        "latent: {T2: {prior: loguniform, range_ms: [10, 3000]}}\nknown: {T1: {prior: loguniform, range_ms: "
+        "[100, 5000]}}"
     )
     perk("simulate --config p.yaml --shape 16 16 1 --sigma 0 --out .")
     refused("estimate --config p.yaml --images", glob(), says="--known T1=FILE")

@@ -59,7 +59,8 @@ def test_sidecars_win_over_names_with_a_warning(scan):
 @pytest.mark.parametrize("keep", ["EchoTime", "EchoNumber", None])
 def test_echoes_in_shell_order(keep):
     Path("p.yaml").write_text(
-        f"scans: [{{sequence: se, te_ms: {list(range(10, 130, 10))}}}]\nlatent: {{T2: {{prior: loguniform, range_ms: [5, 3000]}}}}"
+        f"scans: [{{sequence: se, te_ms: {list(range(10, 130, 10))}}}]\nlatent: "
+        f"{{T2: {{prior: loguniform, range_ms: [5, 3000]}}}}"
     )
     perk("simulate --config p.yaml --shape 16 16 1 --out .")
     drop_sidecars()

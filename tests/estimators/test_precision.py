@@ -41,7 +41,7 @@ def test_rmse_is_at_the_bound_at_any_gain_and_intervals_cover(trained, gain):
 
 
 def test_rmse_in_each_corner_of_the_range(trained):
-    """Where the bound passes 9% of the value, the fit is no longer linear in the noise, and least squares exceeds it."""
+    """Where the bound passes 9% of the value, the fit is not linear in the noise, and least squares exceeds it."""
     model, excess = trained("spgr_dess"), {True: [], False: []}
     for (t1, t2), kappa, m0 in product([(300, 25), (300, 150), (3500, 25), (3500, 600)], (0.7, 1.3), (0.6, 1.0)):
         truth = {"M0": m0, "T1": t1, "T2": t2, "kappa": kappa}
@@ -49,7 +49,8 @@ def test_rmse_in_each_corner_of_the_range(trained):
         for name, (bound,) in bounds(model.config, truth).items():
             excess[bound < 0.09 * truth[name]].append(abs(rmse(maps[name], truth[name]) / bound - 1))
     print(
-        f"{len(excess[True])} cases within {max(excess[True]):.1%}, {len(excess[False])} within {max(excess[False]):.1%}"
+        f"{len(excess[True])} cases within {max(excess[True]):.1%}, "
+        f"{len(excess[False])} within {max(excess[False]):.1%}"
     )
     assert max(excess[True]) < 0.03
     assert len(excess[False]) == 4
@@ -125,7 +126,8 @@ def test_myelin_fraction(trained, fraction, m0):
     images = simulate(model.config, pools | {"M0": m0, "fraction": fraction, "kappa": kappa}, sigma=SIGMA)
     maps = estimate(model, images, kappa=kappa, sigma=SIGMA, uncertainty=True)
     print(
-        f"fraction {fraction}: RMSE {rmse(maps['fraction'], fraction):.4f}, bias {maps['fraction'].mean() - fraction:.4f}"
+        f"fraction {fraction}: RMSE {rmse(maps['fraction'], fraction):.4f}, "
+        f"bias {maps['fraction'].mean() - fraction:.4f}"
     )
     assert rmse(maps["fraction"], fraction) <= 0.035
     assert np.median(maps["fraction_sd"]) == pytest.approx(maps["fraction"].std(), rel=0.1)

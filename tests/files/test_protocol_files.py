@@ -110,6 +110,8 @@ def test_schedules():
     assert load_protocol("p.yaml").scans[0].tr_ms == (12, 13)
     Path("fisp_schedule.csv").write_text("flip_deg,tr_ms\n10,12,5\n")
     refused("train --config p.yaml", says="fisp_schedule.csv:2")
+    Path("fisp_schedule.csv").write_text("flip_deg,tr_ms\n10,12\n#DIV/0!,13\n")
+    refused("train --config p.yaml", says=["fisp_schedule.csv:3", "#DIV/0!"])
 
 
 def test_an_empirical_prior_is_stored_in_the_model():

@@ -52,7 +52,7 @@ def test_rmse_is_within_a_tenth_of_the_published_table(slice_, command):
 
 
 def test_another_data_scale_is_refused(slice_):
-    folder, inputs, _ = slice_
+    folder = slice_[0]
     for name in FILES:
         save(name, 3 * read(folder / name), np.eye(4))
     refused("estimate --model", folder / "paper.h5", "--images", FILES, "--kappa 1", says=["3 times", "data scale"])

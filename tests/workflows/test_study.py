@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -48,8 +49,8 @@ def add(label, field_map="TB1map", session=None, entities=""):
         "TB1TFL": {"_acq-famp": (800 * kappa, {"FlipAngle": 38}), "_acq-anat": (mask, {})},
         "TB1DAM": {f"_flip-{n}": (mask * np.sin(np.radians(60 * n) * kappa), {"FlipAngle": 60 * n}) for n in (1, 2)},
         "TB1AFI": {
-            f"_acq-tr{n}": (mask * signal, {"FlipAngle": 60, "RepetitionTimeExcitation": tr})
-            for n, tr, signal in ((1, 0.02, 5 + cosine), (2, 0.1, 1 + 5 * cosine))
+            f"_acq-tr{n}": (mask * level, {"FlipAngle": 60, "RepetitionTimeExcitation": tr})
+            for n, tr, level in ((1, 0.02, 5 + cosine), (2, 0.1, 1 + 5 * cosine))
         },
         None: {},
     }[field_map].items():
@@ -60,11 +61,7 @@ def add(label, field_map="TB1map", session=None, entities=""):
 
 
 def states(result):
-    return dict(
-        line.split("  ")[:1] + [line.split(maxsplit=1)[1].split("  ")[0]]
-        for line in result.stdout.splitlines()
-        if line.startswith("sub-")
-    )
+    return dict(re.findall(r"^(sub-\S+) +(.+?)  ", result.stdout, re.MULTILINE))
 
 
 def sidecar(path):
@@ -160,9 +157,9 @@ def test_a_manifest_with_odd_names_and_the_group_level(scan):
     Path("odd [1]").mkdir()
     for name in FILES:
         shutil.copy(name, "odd [1]")
-    rows = [f"{n}\t*e?.nii.gz; spgr*.nii.gz\tb1.nii.gz" for n in range(4)]
+    rows = [f"{n}\t*e?.nii.gz; spgr*.nii.gz\tb1.nii.gz\t40" for n in range(4)]
     rows += ['=José <b>"x"\t' + ";".join(f"odd [1]/{name}" for name in FILES) + "\t0.8", "lost\tnone.nii\t1"]
-    Path("study.tsv").write_text("\n".join(["participant_id\timages\tkappa", *rows]), "utf-16")
+    Path("study.tsv").write_text("\n".join(["participant_id\timages\tkappa\tage", *rows]), "utf-16")
     refused("batch study.tsv out participant --config spgr_dess.yaml --mask auto", says="1 failed")
     assert_t1(scan, "out/sub-2/anat/sub-2_T1map.nii.gz")
     perk("batch study.tsv out group")
@@ -225,7 +222,8 @@ def test_dask_with_a_worker_killed_mid_run(scan):
         wait_for(caught_writing)
         workers[0].kill()
         assert run.wait(timeout=100) == 0
-    assert len(maps := glob("**/*.nii.gz", "local")) == 24 * 4
+    maps = glob("**/*.nii.gz", "local")
+    assert len(maps) == 24 * 4
     for path in maps:
         assert path.read_bytes() == Path("out", *path.parts[1:]).read_bytes()
 

@@ -191,7 +191,8 @@ class _Matcher:
             )
         elif labels == sorted(labels) != natural:
             self.journal.warn(
-                f"the files are taken in the order given, which is a shell's, not that of their numbers: {listing(labels)}. "
+                "the files are taken in the order given, which is a shell's, not that of their numbers: "
+                f"{listing(labels)}. "
                 "If that is wrong, list them in the protocol's order."
             )
         for index, volume in zip(missing, volumes, strict=True):
@@ -229,6 +230,7 @@ def describe(matches: list[Match]) -> list[str]:
     """A line for each image, or for a long run of them from one file."""
     if len(matches) > 64 and len({match.volume.source for match in matches}) == 1:
         return [
-            f"{matches[0].image.name} to {matches[-1].image.name} <- {matches[0].volume.source.label} (by {matches[0].by})"
+            f"{matches[0].image.name} to {matches[-1].image.name} <- {matches[0].volume.source.label} (by "
+            f"{matches[0].by})"
         ]
     return [f"{match.image.name} <- {match.volume.label} (by {match.by})" for match in matches]

@@ -112,7 +112,8 @@ def _warn_of_sidecars(matches: list[Match], corrected: bool, journal: Journal) -
                 displayed.append(volume.label)
     if len(slopes) > 1 and displayed and not corrected:
         journal.warn(
-            f"{listing(displayed)}: PhilipsScaleSlope differs between the files, and they hold display values, so their "
+            f"{listing(displayed)}: PhilipsScaleSlope differs between the files, and they hold display values, "
+            "so their "
             "gains differ. Convert again with dcm2niix -p y, or give each image --gain NAME=RescaleSlope×ScaleSlope."
         )
 

@@ -97,7 +97,7 @@ def _ceiling(image: Voxels, size: int, step: float) -> tuple[float, bool]:
         values = image[span]
         distinct, counts = np.unique(values[(values < top) & (values > 0.5 * top)], return_counts=True)
         levels.update(dict(zip(distinct[-_LEVELS:].tolist(), counts[-_LEVELS:].tolist(), strict=True)))
-    return float(top), len(levels) >= _LEVELS and ties > 4 * max(levels[level] for level in sorted(levels)[-8:])
+    return float(top), len(levels) >= _LEVELS and int(ties) > 4 * max(levels[level] for level in sorted(levels)[-8:])
 
 
 def _refuse_wrong_images(scan: Scan, everywhere: Array, in_object: Array) -> None:

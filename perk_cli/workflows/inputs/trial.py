@@ -107,7 +107,8 @@ def _warn_of_misfit(
         )
     elif sigma > _MISFIT_OVER_NOISE * noise:
         journal.warn(
-            f"the residuals are {sigma / max(noise, 1e-4 * sigma):.1f} times the noise ({sigma / found.data_scale:.1%} of the "
+            f"the residuals are {sigma / max(noise, 1e-4 * sigma):.1f} times the noise "
+            f"({sigma / found.data_scale:.1%} of the "
             "signal), so the model does not describe these images fully and the maps may be biased. Check the "
             "protocol, the images' order, κ, motion, and that all scans share one receiver gain (--gain corrects one)."
         )

@@ -3,9 +3,10 @@
 import glob
 import re
 import unicodedata
+from difflib import get_close_matches
 from pathlib import Path
 
-from perk_cli.errors import PerkError
+from perk_cli.errors import PerkError, suggest
 from perk_cli.files.images import split_name
 from perk_cli.files.text import read_table
 from perk_cli.workflows.options import Study
@@ -38,8 +39,9 @@ def manifest_collections(study: Study) -> list[Collection]:
     found: dict[Entities, Collection] = {}
     for line, cells in read_table(path):
         row = {key.replace("participant_id", "subject"): cell for key, cell in cells.items() if cell not in ("", "n/a")}
-        if unknown := [key for key in row if key not in _COLUMNS and not key.startswith(_KNOWN)]:
-            raise PerkError(f"{path}: unknown column '{unknown[0]}'. Use {', '.join(_COLUMNS)} and {_KNOWN}NAME.")
+        for key in row.keys() - set(_COLUMNS):  # others, such as age, are the user's own
+            if get_close_matches(key, _COLUMNS, cutoff=0.75):
+                raise PerkError(f"{path}: unknown column '{key}'. {suggest(key, _COLUMNS)}")
         if "subject" not in row or "images" not in row:
             raise PerkError(f"{path}:{line}: a row needs 'subject' and 'images'. Fill them in.")
         labels = {key: row[column].removeprefix(f"{key}-") for key, column in _ENTITIES.items() if column in row}

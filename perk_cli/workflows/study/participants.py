@@ -52,7 +52,8 @@ def _collections(study: Study, method: Method | None, journal: Journal) -> list[
         fitting = {f for f in families if any(_suits(method.config, c, study) for c in found if c.family == f)}
         if fitting and fitting != families:
             journal.note(
-                f"leaving out the {listing(sorted(families - fitting))} collections: {method.path} does not describe them"
+                f"leaving out the {listing(sorted(families - fitting))} collections: "
+                f"{method.path} does not describe them"
             )
             found = [collection for collection in found if collection.family in fitting]
     return found

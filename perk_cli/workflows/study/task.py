@@ -152,7 +152,7 @@ def _map(task: Task, journal: Journal) -> None:
                 "Sources": [source_uri(study, name) for name in used],
                 "SkullStripped": mask not in (None, "auto"),
                 "EstimationAlgorithm": "PERK" + (", refined by least squares" if method.config.training.refine else ""),
-                "EstimationReference": "Nataraj, Nielsen, Scott and Fessler, IEEE Transactions on Medical Imaging 37(9), 2018",
+                "EstimationReference": "Nataraj, Nielsen, Scott and Fessler, IEEE TMI 37(9), 2018",
                 "B1Correction": correction,
                 "Warnings": journal.warnings,
             }

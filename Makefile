@@ -1,0 +1,45 @@
+# Each target sets up what it needs, with only Python 3.11+ and make.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs reproduce bench
+
+demo: .venv/report.installed
+	$(BIN)/perk train --config spgr_dess.yaml --out demo/spgr_dess.h5 --overwrite
+	$(BIN)/perk estimate --model demo/spgr_dess.h5 --images sample_data/*.nii.gz --kappa sample_data/b1.nii.gz \
+		--mask auto --uncertainty --out demo/maps --overwrite
+	$(BIN)/perk report demo/maps --labels sample_data/truth/labels.nii.gz --truth sample_data/truth
+	@echo "The maps are in demo/maps. Open demo/maps/report.html to see them."
+
+test: .venv/dev.installed
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/report.installed
+	$(BIN)/python docs/generate.py
+
+reproduce: .venv/report.installed
+	$(BIN)/python benchmarks/reproduce.py
+
+bench: .venv/report.installed .venv-peers/installed
+	$(BIN)/python benchmarks/speed.py .venv-peers/bin/python
+	$(BIN)/python benchmarks/scaling.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+# The peers are never dependencies of perk.
+.venv-peers/installed:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet torch==2.13.0
+	.venv-peers/bin/pip install --quiet torchsim==0.0.8 sepal==1.3.2
+	touch $@

@@ -1,0 +1,69 @@
+"""Whether a model suits a scan, and what the status of its fit should tell the user."""
+
+from collections import Counter
+
+import numpy as np
+
+from perk_cli.errors import PerkError, listing
+from perk_cli.estimators.model import Model
+from perk_cli.estimators.status import Status
+from perk_cli.journal import Journal
+from perk_cli.physics.tissue import Array
+from perk_cli.workflows.inputs.scan import Scan
+from perk_cli.workflows.inputs.survey import Survey
+
+_SCALE_TOLERANCE = 1.5
+
+
+def check_model_suits(model: Model, scan: Scan, found: Survey, journal: Journal) -> None:
+    if model.calibration:
+        ratio = found.data_scale / model.calibration.data_scale
+        if not 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE:
+            raise PerkError(
+                f"{scan.labels[0]}: the signal is {ratio:.3g} times that which this model was trained for, "
+                "and a model of "
+                "raw magnitudes serves one data scale. Train it on these images, or use the default estimator."
+            )
+    elif not model.refines and found.sigma and model.config.training.snr:
+        (low, high), snr = model.config.training.snr, found.data_scale / found.sigma
+        if snr < low / 1.5:
+            journal.warn(
+                f"the SNR is about {snr:.0f}, but the model was trained for {low:g} to {high:g} and does not refine. "
+                "Set training.snr around the data's."
+            )
+
+
+def warn_of_status(scan: Scan, found: Survey, status: Array, counts: Counter[int], journal: Journal) -> None:
+    """Judge by the object's voxels: the background is expected to fail."""
+    share = np.bincount(status, minlength=len(Status)) / len(status)
+    if share[Status.KAPPA_OUT_OF_RANGE] > 0.005:
+        names = [n for n, values in found.known.items() if scan.out_of_range({n: values}) is not None]
+        ranges = "; ".join(
+            "{} ({}) outside {:g} to {:g}".format(n, scan.names[n], *scan.protocol.known[n].support) for n in names
+        )
+        journal.warn(
+            f"{share[Status.KAPPA_OUT_OF_RANGE]:.1%} of the object is not fitted (status 3), with {ranges}, "
+            "or not covered. "
+            "Check the map, or widen its range in the protocol."
+        )
+    if counts[Status.UNUSABLE_INPUT] and (scan.mask is not None or share[Status.UNUSABLE_INPUT] > 0.005):
+        journal.warn(
+            f"{counts[Status.UNUSABLE_INPUT]:,} voxels are not fitted (status 2): an image is NaN, "
+            "infinite or zero there."
+        )
+    if counts[Status.CLIPPED]:
+        journal.warn(
+            f"{counts[Status.CLIPPED]:,} voxels (status 6) are clipped at the top of the scanner's range in "
+            f"{listing((scan.labels[row] for row in scan.ceilings), 3)}. They are fitted from their other images "
+            "where that is possible, and are 0 elsewhere. Lower the scanner's image scaling."
+        )
+    if share[Status.AT_BOUND] > 0.1:
+        journal.warn(
+            f"{share[Status.AT_BOUND]:.0%} of the object is at or beyond a bound of the prior (status 4), "
+            "and those values "
+            "are not estimates. Widen the ranges, or check the order and gains of the images."
+        )
+    if share[Status.NOT_CONVERGED] > 0.02:
+        journal.warn(
+            f"{share[Status.NOT_CONVERGED]:.0%} of the object did not converge (status 5). Raise training.max_steps."
+        )
