@@ -26,7 +26,7 @@ docs: .venv/report.installed
 reproduce: .venv/report.installed
 	$(BIN)/python benchmarks/reproduce.py
 
-bench: .venv/report.installed .venv-peers/installed
+bench: .venv/all.installed .venv-peers/installed
 	$(BIN)/python benchmarks/speed.py .venv-peers/bin/python
 	$(BIN)/python benchmarks/scaling.py
 

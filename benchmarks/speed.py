@@ -3,18 +3,20 @@
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from timing import DATA, THREADS, alternate, machine, perk, rmse, row, table, tissue
+from timing import DATA, THREADS, alternate, machine, perk, rmse, row, seconds, table, tissue
 
 import perk_cli
 from perk_cli.estimators import vpm as grid_search
 from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.model import normalise
-from perk_cli.estimators.training import Sampler
+from perk_cli.estimators.training import Sampler, relative_errors
 from perk_cli.journal import Journal
 from perk_cli.parallel import ordered_map, spans
 from perk_cli.physics.noise import PAPER_SIGMA
@@ -293,10 +295,39 @@ def fingerprinting(folder):
     )
 
 
+def sequences(folder, count=50_000):
+    """Every bundled protocol on tissue from its whole prior, and the choices for a costly one."""
+    table("Protocol", "Training, s", "M voxels/s", "Median error at an SNR of 100")
+    names = ("spgr_dess", "vfa", "vfa_spoiling", "se", "ir", "spgr_bssfp", "myelin_dess", "fisp", "cpmg")
+    cases = [(f"`{name}.yaml`", name, {}) for name in names]
+    cases += [(f"`cpmg.yaml`, `{key}: false`", "cpmg", {key: False}) for key in ("surrogate", "refine")]
+    for label, name, changes in cases:
+        protocol, start = perk_cli.load_protocol(f"{name}.yaml").with_training(**changes), time.perf_counter()
+        model = perk_cli.train(protocol, threads=THREADS)
+        training = time.perf_counter() - start
+        signals, truth = Sampler(
+            Forward(model.config.with_training(snr=(100, 100)), model.forward.surrogate), None
+        ).unseen(2000)
+        repeats = count // 2000 * (20 if name in names[:4] else 1)
+        images, known = np.tile(signals, repeats), {key: np.tile(truth[key], repeats) for key in protocol.known}
+        run = partial(perk_cli.estimate, model, images, known=known, threads=THREADS)
+        maps, first = run(), list(protocol.latent)[:1] if name == "myelin_dess" else {"T1", "T2"} & set(protocol.latent)
+        errors = [
+            f"{key} {np.median(abs(relative_errors(protocol, key, maps[key][:2000], truth[key]))):.1%}"
+            for key in sorted(first)
+        ]
+        row(
+            label,
+            f"{training:.1f}",
+            f"{images.shape[1] / np.median([seconds(run) for _ in range(3)]) / 1e6:.2g}",
+            ", ".join(errors),
+        )
+
+
 if __name__ == "__main__":
     machine()
     table("Work", "Against", "Ratio", "Times and accuracy")
-    for benchmark in (in_memory, whole_process, paper_training, vpm, vfa, fingerprinting):
+    for benchmark in (in_memory, whole_process, paper_training, vpm, vfa, fingerprinting, sequences):
         if benchmark.__name__ in sys.argv[2:] or not sys.argv[2:]:
             with tempfile.TemporaryDirectory() as scratch:
                 benchmark(Path(scratch))

@@ -49,7 +49,9 @@ def picture():
     from perk_cli.workflows.scenes import Scene, build_truth
 
     protocol = perk_cli.load_protocol("spgr_dess.yaml")
-    truth = {name: flat.reshape(224, 192) for name, flat in build_truth(protocol, Scene(shape=(192, 224, 1))).values.items()}
+    truth = {
+        name: flat.reshape(224, 192) for name, flat in build_truth(protocol, Scene(shape=(192, 224, 1))).values.items()
+    }
     images = perk_cli.simulate(protocol, truth, sigma=PAPER_SIGMA)
     maps = perk_cli.estimate(perk_cli.train(protocol), images, kappa=truth["kappa"], mask=truth["M0"])
     figure = Figure((9, 3), layout="constrained")

@@ -61,7 +61,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def has_extra(extra: str) -> bool:
-    return all(find_spec(module) is not None for module in _EXTRAS[extra])
+    # A plain folder called "bids" on the path is found too, but has no origin.
+    return all(getattr(find_spec(module), "origin", None) for module in _EXTRAS[extra])
 
 
 def require_extra(extra: str, purpose: str) -> None:

@@ -1,5 +1,6 @@
 """The `perk` command: its log, its signals and its exit status."""
 
+import gc
 import logging
 import os
 import signal
@@ -74,4 +75,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # an ASCII locale must not turn κ into a traceback
             stream.reconfigure(errors="backslashreplace")
-    perk(prog_name="perk")
+    gc.set_threshold(100_000)  # the imports make that many objects, and none is garbage
+    try:
+        perk(prog_name="perk")
+    finally:
+        gc.freeze()  # spares the collections at exit

@@ -109,8 +109,10 @@ class Forward:
             for out, name in zip(rows[1:], latent, strict=True):
                 out[...] = slopes.get(name, 0)
             row += len(images)
-        for slope, value, unit in zip(stack[1:], latent.values(), self.latent.units, strict=True):
-            if unit:
+        for slope, (name, value), unit in zip(stack[1:], latent.items(), self.latent.units, strict=True):
+            if not self.config.parameters[name].positive:
+                slope *= unit or value
+            elif unit:
                 slope *= unit / value
         return stack
 

@@ -180,7 +180,7 @@ def refine_globally(forward: Forward, unit: Array, known: Known, start: Array, v
         return best
     best_cost = _evaluate(forward, unit, known, best.position, valid)[1]
     for elsewhere in _starts(forward, best.position.copy(), best.position):
-        other = refine(forward, unit, known, elsewhere, valid)
+        other = refine(forward, unit, known, elsewhere, valid, strictness=0.4)
         cost = _evaluate(forward, unit, known, other.position, valid)[1]
         better = cost < best_cost * 0.9999
         best.position[:, better], best_cost[better] = other.position[:, better], cost[better]

@@ -18,6 +18,10 @@ class Parameter:
     default: float | None = None
 
     @property
+    def positive(self) -> bool:
+        return self.limits[0] > 0
+
+    @property
     def range_key(self) -> str:
         return {"ms": "range_ms", "Hz": "range_hz"}.get(self.unit, "range")
 

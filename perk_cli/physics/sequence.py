@@ -42,7 +42,10 @@ class Sequence(Section):
         """The noiseless signal at M0 = 1, with its sign or phase: (images, voxels)."""
 
     def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
-        """`signal`, and its derivative by the logarithm of each `analytic` parameter."""
+        """`signal`, or its magnitude if complex, with a derivative for each `analytic` parameter.
+
+        That is by the logarithm of a `positive` parameter, and else by the parameter. It must hold in float32.
+        """
         return self.signal(tissue), {}
 
     @property

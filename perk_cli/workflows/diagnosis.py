@@ -5,14 +5,19 @@ from collections import Counter
 import numpy as np
 
 from perk_cli.errors import PerkError, listing
+from perk_cli.estimators.fitting import Extras, fit_block, map_names
 from perk_cli.estimators.model import Model
 from perk_cli.estimators.status import Status
 from perk_cli.journal import Journal
+from perk_cli.parallel import single_blas
+from perk_cli.physics.fisher import natural_scale
 from perk_cli.physics.tissue import Array
 from perk_cli.workflows.inputs.scan import Scan
 from perk_cli.workflows.inputs.survey import Survey
+from perk_cli.workflows.inputs.trial import fittable
 
 _SCALE_TOLERANCE = 1.5
+_IMPRECISE = 0.2
 
 
 def check_model_suits(model: Model, scan: Scan, found: Survey, journal: Journal) -> None:
@@ -30,6 +35,23 @@ def check_model_suits(model: Model, scan: Scan, found: Survey, journal: Journal)
             journal.warn(
                 f"the SNR is about {snr:.0f}, but the model was trained for {low:g} to {high:g} and does not refine. "
                 "Set training.snr around the data's."
+            )
+
+
+def warn_of_imprecision(model: Model, scan: Scan, found: Survey, sigma: float, journal: Journal) -> None:
+    """A protocol that lacks a scan can fit perfectly and still say little."""
+    images, known = fittable(scan, found, 200)
+    if not images.shape[1]:
+        return
+    with single_blas(), np.errstate(all="ignore"):
+        values = fit_block(model, images, known, Extras(sigma, uncertainty=True))[0]
+    maps = dict(zip(map_names([*model.config.latent], True), values, strict=True))
+    for name, prior in model.config.latent.items():
+        share = float(np.median(maps[f"{name}_sd"] / natural_scale(model.config, name, maps[name])))
+        if prior.flag_bounds and share > _IMPRECISE:
+            journal.warn(
+                f"{name} is poorly determined: a typical voxel's standard deviation is {share:.0%}. "
+                "Check that no scan is missing; perk analyze shows what a protocol can give."
             )
 
 

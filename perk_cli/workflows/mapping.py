@@ -16,7 +16,7 @@ from perk_cli.forking import can_fork, unordered_map
 from perk_cli.journal import Journal
 from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
-from perk_cli.workflows.diagnosis import check_model_suits, warn_of_status
+from perk_cli.workflows.diagnosis import check_model_suits, warn_of_imprecision, warn_of_status
 from perk_cli.workflows.inputs.scan import Scan, Selection
 from perk_cli.workflows.inputs.survey import Survey
 from perk_cli.workflows.inputs.trial import trial_fit
@@ -143,6 +143,8 @@ def map_scan(
     sigma, source = found.sigma or by_residuals, found.sigma_source or ("residuals" if by_residuals else None)
     if sigma:
         journal.note(f"σ = {sigma:.4g} ({source})")
+        if isinstance(estimator, Model) and estimator.refines:
+            warn_of_imprecision(estimator, scan, found, sigma, journal)
     elif fitting.rician or fitting.uncertainty:
         raise PerkError(f"{scan.labels[0]}: there is no background or residual to take the noise from. Pass --sigma.")
 

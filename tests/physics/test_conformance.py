@@ -48,10 +48,16 @@ def test_signal_has_a_bounded_row_for_each_image_and_voxels_do_not_mix(name, see
 def test_slopes_match_differences_and_survive_float32(name, seed):
     scan, values = build(name, seed)
     signal, slopes = scan.slopes(Tissue(values))
+
+    def real(**changes):
+        found = scan.signal(Tissue(values | changes))
+        return abs(found) if np.iscomplexobj(found) else found
+
     assert set(slopes) == set(scan.analytic)
-    assert_allclose(signal, scan.signal(Tissue(values)))
+    assert_allclose(signal, real(), atol=1e-14)
     for key, slope in slopes.items():
-        up, down = (scan.signal(Tissue(values | {key: values[key] * np.exp(step)})) for step in (1e-5, -1e-5))
+        scale = values[key] if next(p for p in scan.parameters if p.name == key).positive else 1
+        up, down = (real(**{key: values[key] + scale * step}) for step in (1e-5, -1e-5))
         assert_allclose(slope, (up - down) / 2e-5, atol=1e-8)
         single, single_slopes = scan.slopes(Tissue(values, np.float32))
         assert (abs(single - signal) < 2e-5 * abs(signal).max(axis=0)).all()

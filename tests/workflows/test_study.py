@@ -120,6 +120,15 @@ def test_a_bad_subject_fails_alone_and_a_rerun_redoes_only_what_changed(scan):
     refused("batch bids bids participant", says="input dataset")
 
 
+def test_a_subject_that_lacks_a_scan_is_warned_of(scan):
+    paths = [add(n) for n in range(3)]
+    Path("bids/sub-1/anat/sub-1_flip-1_VFA.nii.gz").unlink()
+    perk("batch bids out participant --mask auto")
+    assert not sidecar(paths[0])["Warnings"]
+    for words in ("only 3 images", "T1 is poorly determined"):
+        assert words in " ".join(sidecar(paths[1])["Warnings"])
+
+
 def test_dess_as_vfa_under_its_own_acq_with_a_given_model(scan):
     path = add("1")
     for old in glob("*", "bids/sub-1/anat"):

@@ -1,10 +1,11 @@
 """The participant level: plan a task for each collection, train once for each protocol, and run them."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
+from statistics import multimode
 
 from perk_cli import __version__
 from perk_cli.errors import PerkError, about, listing, require_extra
@@ -78,9 +79,13 @@ def _plan(study: Study, fitting: Fitting, journal: Journal) -> tuple[list[Task],
         "TB1TFL" if study.bids_dir.is_dir() and next(study.bids_dir.glob("sub-*/**/*_TB1TFL.nii*"), None) else "TB1map"
     )
     tasks, settled, models = [], [], {}
+    sizes: dict[str, Counter[int]] = defaultdict(Counter)
+    images: dict[str, int] = {}
     for collection in collections:
         try:
             config = method.config if method else derive(list(collection.images), None, with_kappa=True)[0]
+            images[collection.name] = len(config.images)
+            sizes[collection.family][len(config.images)] += 1
             key = (method and method.sha256) or _key(config)
             model = study.model.absolute() if study.model else None
             if not model and not needs_images(config):
@@ -101,6 +106,10 @@ def _plan(study: Study, fitting: Fitting, journal: Journal) -> tuple[list[Task],
                 models[model] = config
         except (PerkError, OSError) as error:
             settled.append(Outcome(collection.name, collection.subject, "failed", str(error)))
+    for index, task in enumerate(tasks):
+        own, usual = images[task.collection.name], max(multimode(sizes[task.collection.family].elements()))
+        if own < usual:
+            tasks[index] = replace(task, caution=f"only {own} images, where other scans have {usual}. Is one missing?")
     return tasks, settled, models
 
 

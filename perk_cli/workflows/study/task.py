@@ -49,6 +49,7 @@ class Task:
     model: Path | None
     protocol: str
     kappa_scale: float | None
+    caution: str | None = None
 
     @property
     def record(self) -> Path:
@@ -110,7 +111,8 @@ def _kappa(task: Task, method: Method, scratch: Path, journal: Journal) -> tuple
         journal.warn("fitted without κ: no B1 map was found, so the nominal flip angles are used and T1 may be biased")
         return "1", "none: κ = 1"
     if collection.kappa_kind not in _RAW_KAPPA:
-        return collection.kappa[0], str(collection.kappa_kind)
+        given = collection.kappa[0]
+        return given, str(collection.kappa_kind) if Path(given).is_absolute() else f"none: κ = {given}"
     recipe = Recipe(_RAW_KAPPA[collection.kappa_kind], smooth_mm=task.study.smooth_kappa)
     values, grid = flip_map(recipe, Inputs(collection.kappa), journal)
     write_nifti(path := scratch / f"{collection.kappa_kind}.nii", grid, [values], False, 1)
@@ -129,7 +131,7 @@ def _map(task: Task, journal: Journal) -> None:
     results = ResultSet(task.record.parent, task.record.name)
     with results.open(files.values(), True, inputs_read, report_names(task.record.name)):
         kappa, correction = _kappa(task, method, results.scratch, journal)
-        scale = task.kappa_scale if kappa and Path(kappa).name != kappa and kappa in collection.kappa else None
+        scale = task.kappa_scale if correction == collection.kappa_kind else None
         mask = collection.mask or study.mask
         inputs = Inputs(
             collection.images,
@@ -194,9 +196,11 @@ def _map(task: Task, journal: Journal) -> None:
 def run_task(task: Task) -> Outcome:
     """Never raises, whatever is wrong with this subject: the others must go on."""
     journal, start = Journal(muted=True), time.perf_counter()
+    if task.caution:
+        journal.warn(task.caution)
     try:
         _map(task, journal)
     except Exception as error:
         cause = str(error) if isinstance(error, PerkError) else f"{type(error).__name__}: {error}"
         return task.outcome("failed", cause, journal.warnings)
-    return task.outcome("done", f"{time.perf_counter() - start:.1f} s", journal.warnings)
+    return task.outcome("done", f"{time.perf_counter() - start:.2f} s", journal.warnings)
