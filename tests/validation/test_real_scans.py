@@ -2,6 +2,7 @@
 
 import csv
 import json
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -22,6 +23,10 @@ KAPPA = {"kappa": {"prior": "uniform", "range": [0.5, 1.5]}}
 
 def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def spgr(tr, angle, m0, t1):
+    return m0 * np.sin(angle) * (1 - np.exp(-tr / t1)) / (1 - np.exp(-tr / t1) * np.cos(angle))
 
 
 def protocol(scan, latent, **sections):
@@ -76,7 +81,13 @@ def test_nist_vfa_from_dcm2niix_in_shell_order():
     perk("estimate --config protocol.yaml --kappa 1 --images", glob(folder=NIST / "vfa"))
     assert record()["images"]["spgr_fa15"]["file"].endswith("19_T1-VFA.nii.gz")
     assert abs(spheres("t1-vfa", "T1", "mrbias_fit_ms", range(1, 11))).max() < 8
-    assert not record()["warnings"]
+
+    # The one warning that may come is true: SciPy's best fit misses a sphere's mean signal by several percent.
+    assert all(warning.startswith("the residuals are") for warning in record()["warnings"])
+    angles = np.radians([15, 2, 5, 10, 20, 25, 30])
+    means = np.array([read(path)[124:129, 16, 179:184].mean() for path in glob(folder=NIST / "vfa")])
+    best = optimize.curve_fit(partial(spgr, 7.3), angles, means, [5000, 500])[0]
+    assert np.linalg.norm(means - spgr(7.3, angles, *best)) > 0.02 * np.linalg.norm(means)
 
 
 def test_nist_inversion_recovery():
@@ -138,11 +149,9 @@ def test_matlab_files_map_as_scipy_fits_them():
     with h5py.File("perk_maps/T1.h5") as file:
         t1 = file["T1"][()]
     for i, j in ((32, 32), (20, 40), (41, 25), (25, 18)):
-
-        def model(angle, m0, t1):
-            return m0 * np.sin(angle) * (1 - np.exp(-25 / t1)) / (1 - np.exp(-25 / t1) * np.cos(angle))
-
-        best = optimize.curve_fit(model, np.radians([4, 10, 20]) * kappa[i, j], data[i, j, 0], [3e4, 1000])[0]
+        best = optimize.curve_fit(partial(spgr, 25), np.radians([4, 10, 20]) * kappa[i, j], data[i, j, 0], [3e4, 1000])[
+            0
+        ]
         assert t1[i, j, 0] == pytest.approx(best[1], rel=2e-3)
 
 
