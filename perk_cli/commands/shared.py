@@ -151,7 +151,7 @@ kappa_scale = click.option("--kappa-scale", type=POSITIVE, help="The value in th
 sigma = click.option("--sigma", type=POSITIVE, help="The noise's standard deviation in one real channel.")
 uncertainty = click.option("--uncertainty", is_flag=True, help="Also write standard deviations and the residual.")
 rician = click.option("--rician", is_flag=True, help="Allow for the noise floor of magnitude images.")
-report = click.option("--report", is_flag=True, help="Also write an HTML report.")
+report = click.option("--report", is_flag=True, help="Also write an HTML report, and the residual.")
 max_memory = click.option(
     "--max-memory", metavar="SIZE", callback=_size, help="Stay within this, such as 500M or 2G, slab by slab."
 )

@@ -34,17 +34,18 @@ class Estimator(Protocol):
 
 @dataclass(frozen=True)
 class Extras:
-    """Both need `sigma`."""
+    """`rician` and `uncertainty` need `sigma`. `uncertainty` includes the `residual`."""
 
     sigma: float | None = None
     rician: bool = False
     uncertainty: bool = False
+    residual: bool = False
 
 
-def map_names(latent: list[str], uncertainty: bool) -> list[str]:
+def map_names(latent: list[str], uncertainty: bool = False, residual: bool = False) -> list[str]:
     """The float32 maps of a run."""
     names = ["M0", *latent]
-    return [*names, *(f"{name}_sd" for name in names), "residual"] if uncertainty else names
+    return names + [f"{name}_sd" for name in names] * uncertainty + ["residual"] * (uncertainty or residual)
 
 
 def model_signals(forward: Forward, latent: Array, known: Known) -> Array:
@@ -121,15 +122,13 @@ def fit_block(
     maps = [solution.m0, *solution.latent]
     if extras.uncertainty and extras.sigma:
         if estimator.least_squares:
-            deviations, latent = (
-                _deviations_by_jacobian(forward, solution, known, valid, extras.sigma),
-                solution.latent,
-            )
+            deviations = _deviations_by_jacobian(forward, solution, known, valid, extras.sigma)
         else:
             deviations = _deviations_by_perturbation(estimator, signals, known, extras.sigma)
-            latent = np.clip(solution.latent, forward.latent.support[:, :1], forward.latent.support[:, 1:])
-        residual = project(model_signals(forward, latent, known) * valid, (signals * valid).astype(np.float64))[1]
         maps += list(np.fmin(deviations, np.finfo(np.float32).max))
+    if extras.uncertainty or extras.residual:
+        latent = np.clip(solution.latent, forward.latent.support[:, :1], forward.latent.support[:, 1:])
+        residual = project(model_signals(forward, latent, known) * valid, (signals * valid).astype(np.float64))[1]
         maps.append(np.sqrt(dot(residual, residual) / valid.sum(axis=0)))
     if clipped is not None:
         touched = clipped.any(axis=0)

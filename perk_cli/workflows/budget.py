@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 
 from perk_cli.errors import PerkError
-from perk_cli.estimators.fitting import map_names
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.source import Source
 from perk_cli.memory import require_memory
 from perk_cli.workflows.inputs.plan import Plan
-from perk_cli.workflows.mapping import default_block
+from perk_cli.workflows.mapping import default_block, float_maps
 from perk_cli.workflows.options import Fitting
 
 _INTERPRETER = 130e6
@@ -27,14 +26,14 @@ def budget(plan: Plan, fitting: Fitting, form: str) -> Budget:
     images, latent = len(protocol.images), len(protocol.latent)
     sources = [source for source in plan.known.values() if isinstance(source, Source)]
     per_image = 8 if protocol.signed.any() else 4
-    volumes = size * (
-        per_image * images + 4 * len(sources) + 4 * len(map_names([*protocol.latent], fitting.uncertainty)) + 2
-    )
+    volumes = size * (per_image * images + 4 * len(sources) + 4 * len(float_maps(protocol, fitting)) + 2)
     # These are held whole in either case: maps to resample, and old MATLAB files.
     whole = sum(10 * s.grid.size for s in sources if s not in plan.turns) + sum(s.working_bytes for s in plan.turns)
     whole += 8 * size * (form == "mat")
     block = fitting.block_size or default_block(images, latent, fitting.threads)
-    per_voxel = (12 * images * (2 + latent) + 300) * (2 if fitting.uncertainty or fitting.rician else 1)
+    per_voxel = (12 * images * (2 + latent) + 300) * (
+        2 if fitting.uncertainty or fitting.rician or fitting.report else 1
+    )
     fixed, per_thread = _INTERPRETER + whole, max(block * per_voxel, _FILE_BUFFERS)
 
     in_memory = fixed + volumes + fitting.threads * per_thread

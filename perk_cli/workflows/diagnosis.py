@@ -20,6 +20,10 @@ _SCALE_TOLERANCE = 1.5
 _IMPRECISE = 0.2
 
 
+def _voxels(count: int) -> str:
+    return "1 voxel is" if count == 1 else f"{count:,} voxels are"
+
+
 def check_model_suits(model: Model, scan: Scan, found: Survey, journal: Journal) -> None:
     if model.calibration:
         ratio = found.data_scale / model.calibration.data_scale
@@ -70,12 +74,11 @@ def warn_of_status(scan: Scan, found: Survey, status: Array, counts: Counter[int
         )
     if counts[Status.UNUSABLE_INPUT] and (scan.mask is not None or share[Status.UNUSABLE_INPUT] > 0.005):
         journal.warn(
-            f"{counts[Status.UNUSABLE_INPUT]:,} voxels are not fitted (status 2): an image is NaN, "
-            "infinite or zero there."
+            f"{_voxels(counts[Status.UNUSABLE_INPUT])} not fitted (status 2): an image is NaN, infinite or zero there."
         )
     if counts[Status.CLIPPED]:
         journal.warn(
-            f"{counts[Status.CLIPPED]:,} voxels (status 6) are clipped at the top of the scanner's range in "
+            f"{_voxels(counts[Status.CLIPPED])} clipped (status 6) at the top of the scanner's range in "
             f"{listing((scan.labels[row] for row in scan.ceilings), 3)}. They are fitted from their other images "
             "where that is possible, and are 0 elsewhere. Lower the scanner's image scaling."
         )

@@ -10,7 +10,7 @@ from typing import Any
 
 from perk_cli import __version__
 from perk_cli.errors import about, require_extra
-from perk_cli.estimators.fitting import Estimator, map_names
+from perk_cli.estimators.fitting import Estimator
 from perk_cli.estimators.forward import build_forward
 from perk_cli.estimators.model import Model
 from perk_cli.estimators.settings import Config
@@ -31,7 +31,7 @@ from perk_cli.workflows.inputs.plan import Plan, make_plan
 from perk_cli.workflows.inputs.scan import Scan, load
 from perk_cli.workflows.inputs.survey import Survey, survey
 from perk_cli.workflows.inputs.trial import fittable
-from perk_cli.workflows.mapping import Mapped, map_scan
+from perk_cli.workflows.mapping import Mapped, float_maps, map_scan
 from perk_cli.workflows.options import Fitting, Inputs, Output
 from perk_cli.workflows.training import prior_files, train_model
 
@@ -161,7 +161,7 @@ def estimate_to_folder(method: Method, inputs: Inputs, fitting: Fitting, output:
     plan = make_plan(method.config, inputs, journal)
     form = output.format or plan.reference.format
     allowed = budget(plan, fitting, form)
-    files = {name: f"{name}.{form}" for name in [*map_names([*method.config.latent], fitting.uncertainty), "status"]}
+    files = {name: f"{name}.{form}" for name in [*float_maps(method.config, fitting), "status"]}
     planned = [*files.values(), *(report_names(RECORD)[:1] if output.report else ())]
     protected = [*plan.files, method.path, *prior_files(method.config)]
     with (

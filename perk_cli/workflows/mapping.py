@@ -15,6 +15,7 @@ from perk_cli.files.stores import CHUNK_VOXELS, Storage, Store
 from perk_cli.forking import can_fork, unordered_map
 from perk_cli.journal import Journal
 from perk_cli.parallel import spans
+from perk_cli.physics.protocol import Protocol
 from perk_cli.physics.tissue import Array
 from perk_cli.workflows.diagnosis import check_model_suits, warn_of_imprecision, warn_of_status
 from perk_cli.workflows.inputs.scan import Scan, Selection
@@ -37,9 +38,14 @@ class Mapped:
     summary: dict[str, float]
 
 
+def float_maps(protocol: Protocol, fitting: Fitting) -> list[str]:
+    """The names of a run's maps, other than `status`."""
+    return map_names([*protocol.latent], fitting.uncertainty, fitting.report)
+
+
 def default_block(images: int, latent: int, threads: int) -> int:
     """Voxels in a block: few enough for the cache or, on threads, enough to outlast hand-overs of Python's lock."""
-    values = 600_000 if threads == 1 or can_fork() else 1_200_000
+    values = 400_000 if threads == 1 or can_fork() else 1_200_000
     return max(values // (images * (1 + latent)) // 1024, 1) * 1024
 
 
@@ -114,7 +120,7 @@ def _fit_all(
     else:  # a grid search builds its dictionaries for each block, on threads of its own
         workers, block = 1, 2**25 // len(scan.images)
     shared = workers > 1 and can_fork()
-    maps = {name: storage.new(scan.size, np.float32, shared) for name in map_names(latent, extras.uncertainty)}
+    maps = {name: storage.new(scan.size, np.float32, shared) for name in float_maps(scan.protocol, fitting)}
     maps["status"] = storage.new(scan.size, np.uint8, shared)
     blocks, stores = _blocks(scan, fitting.block_size or block), list(maps.values())
     parts = unordered_map(
@@ -150,7 +156,12 @@ def map_scan(
 
     with journal.stage("fit"):
         maps, counts = _fit_all(
-            scan, estimator, Extras(sigma, fitting.rician, fitting.uncertainty), fitting, storage, journal
+            scan,
+            estimator,
+            Extras(sigma, fitting.rician, fitting.uncertainty, fitting.report),
+            fitting,
+            storage,
+            journal,
         )
     named = {code.key: counts[code] for code in Status}
     tally = ", ".join(f"{count:,} {key.replace('_', ' ')}" for key, count in named.items() if count)
@@ -162,7 +173,5 @@ def map_scan(
     status = maps["status"].take(found.where)
     warn_of_status(scan, found, status, counts, journal)
     good = found.where[status == Status.FITTED][:: 1 + len(status) // 10_000]
-    summary = {
-        name: float(np.median(maps[name].take(good))) for name in map_names(forward.latent.names, False) if good.size
-    }
+    summary = {name: float(np.median(maps[name].take(good))) for name in map_names(forward.latent.names) if good.size}
     return Mapped(maps, named, sigma, source, summary | {"marked": float(np.mean(status != Status.FITTED))})

@@ -28,6 +28,8 @@ class Fitting:
     rician: bool = False
     max_memory: int | None = None
     block_size: int | None = None
+    report: bool = False
+    """A report shows the residual, so that is mapped too."""
 
 
 @dataclass(frozen=True)

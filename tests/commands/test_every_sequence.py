@@ -21,7 +21,7 @@ def test_simulate_train_estimate_vpm_holdout_and_analyze(name):
     Path("p.yaml").write_text(json.dumps(data | {"vpm": {"points": points, "clusters": 6}}))
     perk("simulate --config p.yaml --shape 24 28 1 --out .")
     perk("train --config p.yaml")
-    inputs = ["--images", *glob(), "--kappa", "b1.nii.gz"] if data["known"] else ["--images", *glob()]
+    inputs = ["--images", *glob(), *([] if "kappa" in data["latent"] else ["--kappa", "b1.nii.gz"])]
     perk("estimate --model p.h5 --uncertainty", inputs)
     perk("vpm --config p.yaml --mask mask.nii.gz --out grid", inputs)
     white = read("truth/labels.nii.gz") == 1

@@ -159,8 +159,11 @@ def test_a_phase_image(scan, sign):
 
 
 @pytest.mark.parametrize("order", [(1, 0, 2, 3), (0, 3, 2, 1), (2, 3, 1, 0), (0, 1, 3, 2)])
-def test_a_wrong_order_is_warned_of_and_kept(scan, order):
+@pytest.mark.parametrize("stripped", [False, True])
+def test_a_wrong_order_is_warned_of_and_kept(scan, order, stripped):
     drop_sidecars()
+    for name in FILES:
+        save(name, read(name) * (scan.inside | (not stripped)))
     files = rename("abcd")
     perk(scan.command([files[index] for index in order]))
     assert warned("wrong order: a.nii.gz, b.nii.gz, c.nii.gz, d.nii.gz")

@@ -38,6 +38,7 @@ def test_pictures_do_not_depend_on_how_the_axes_are_stored(scan):
         nib.save(nib.load(name).as_reoriented(np.array([[2, -1], [0, -1], [1, 1]])), name)
     perk(scan.command(), "--mask mask.nii.gz --report --format h5 --out turned")
     assert pictures("turned/report.html")[1:] == pictures("plain/report.html")[1:]
+    assert 'alt="residual"' in Path("plain/report.html").read_text()
 
 
 def test_refusals(scan):

@@ -258,14 +258,18 @@ def test_job_scripts(scan, system, lines):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the stand-in queue uses setsid and the interface lo")
-@pytest.mark.parametrize("accepts", [True, False])
-def test_slurm_through_a_stand_in_queue(scan, accepts):
-    path = add(1)
+@pytest.mark.parametrize("queue", ["accepts", "refuses", "expires"])
+def test_slurm_through_a_stand_in_queue(scan, queue):
+    path, accepts = add(1), queue != "refuses"
     submit = 'cp "$1" job.sh; setsid bash job.sh >/dev/null 2>&1 </dev/null & echo "Submitted batch job $!"'
+    if queue == "expires":  # the first job dies as soon as it has begun a scan
+        add(2)
+        submit += "; job=$!; mkdir once 2>/dev/null || exit 0; "
+        submit += '(until [ -d out/sub-1 -o -d out/sub-2 ]; do sleep 0.005; done; kill -9 -- "-$job") &>/dev/null &'
     Path("bin").mkdir()
     for name, body in {
         "sbatch": submit if accepts else "echo invalid partition >&2; exit 1",
-        "scancel": 'kill -- "-$1"',
+        "scancel": 'kill -- "-$1"; true',
     }.items():
         Path("bin", name).write_text(f"#!/bin/bash\n{body}\n")
         Path("bin", name).chmod(0o755)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from perk_cli.errors import PerkError, listing, suggest
 from perk_cli.files.grid import Grid, Reorientation, reorientation
-from perk_cli.files.images import open_volume, require_same_voxels, split_name
+from perk_cli.files.images import open_volume, read_volumes, require_same_voxels, split_name
 from perk_cli.files.source import Source
 from perk_cli.journal import Journal
 from perk_cli.physics.protocol import Protocol, standard_name
@@ -48,6 +48,12 @@ def _number(text: str) -> float | None:
         return None if Path(text).is_file() else float(text)
     except ValueError:
         return None
+
+
+def _uniform(name: str) -> float | None:
+    """A map's value, if it has only one."""
+    volume = read_volumes(open_volume(name))
+    return float(f"{volume.max():.7g}") if volume.min() == volume.max() else None
 
 
 def needed_known(protocol: Protocol, given: dict[str, float | None], journal: Journal) -> list[str]:
@@ -135,7 +141,8 @@ def make_plan(protocol: Protocol, inputs: Inputs, journal: Journal) -> Plan:
     numbers = {name: _number(text) for name, text in given.items()}
     if numbers.get("kappa") is not None and inputs.kappa_scale:
         raise PerkError("--kappa-scale applies to a map. Give a single κ as a ratio, such as --kappa 0.95.")
-    used = needed_known(protocol, numbers, journal)
+    idle = {name: _uniform(given[name]) for name in protocol.constants.keys() & given if numbers[name] is None}
+    used = needed_known(protocol, numbers | idle, journal)
     gains = _gains(protocol, inputs.gain)
     mask_name = None if inputs.mask == AUTO else inputs.mask
     flagged = [

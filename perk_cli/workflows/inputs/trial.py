@@ -96,24 +96,6 @@ def _better_order(
     return (orders[best], costs[0] / costs[best]) if costs[0] > (1.5 if fits else 5) * costs[best] else None
 
 
-def _warn_of_misfit(
-    scan: Scan, found: Survey, probe: Model, sample: tuple[Array, Known], sigma: float, noise: float, journal: Journal
-) -> None:
-    doubtful = len(scan.unidentified) > 1 and not (found.sigma and sigma < 1.2 * found.sigma)
-    if doubtful and (better := _better_order(scan, probe, *sample, found.sigma)):
-        journal.warn(
-            f"the images may be in the wrong order: {listing(scan.labels[row] for row in better[0])} fits "
-            f"{better[1]:.1f} times better. Nothing was reordered; if that order is right, give it."
-        )
-    elif sigma > _MISFIT_OVER_NOISE * noise:
-        journal.warn(
-            f"the residuals are {sigma / max(noise, 1e-4 * sigma):.1f} times the noise "
-            f"({sigma / found.data_scale:.1%} of the "
-            "signal), so the model does not describe these images fully and the maps may be biased. Check the "
-            "protocol, the images' order, κ, motion, and that all scans share one receiver gain (--gain corrects one)."
-        )
-
-
 def trial_fit(scan: Scan, found: Survey, probe: Model, journal: Journal) -> float | None:
     """σ by the residuals, or None where they are too few or too small to tell. Warns of a misfit."""
     freedom = probe.forward.degrees_of_freedom
@@ -126,8 +108,20 @@ def trial_fit(scan: Scan, found: Survey, probe: Model, journal: Journal) -> floa
         if np.mean(inside := solution.status == Status.FITTED) > 0.25:  # tissue outside the prior is reported as that
             residual, norms, tissue = residual[:, inside], norms[inside], tissue[inside]
         sigma = _as_sigma(residual, freedom)
-        if sigma > _MISFIT_OVER_SIGNAL * found.data_scale:
-            _warn_of_misfit(
-                scan, found, probe, sample, sigma, found.sigma or _scatter(residual, norms, tissue, freedom), journal
-            )
+        noise = found.sigma or _scatter(residual, norms, tissue, freedom)
+        notable = sigma > _MISFIT_OVER_SIGNAL * found.data_scale
+        doubtful = notable and len(scan.unidentified) > 1 and (sigma > 1.2 * noise or inside.mean() < 0.9)
+        better = _better_order(scan, probe, *sample, found.sigma) if doubtful else None
+    if better:
+        journal.warn(
+            f"the images may be in the wrong order: {listing(scan.labels[row] for row in better[0])} fits "
+            f"{better[1]:.1f} times better. Nothing was reordered; if that order is right, give it."
+        )
+    elif notable and sigma > _MISFIT_OVER_NOISE * noise:
+        journal.warn(
+            f"the residuals are {sigma / max(noise, 1e-4 * sigma):.1f} times the noise "
+            f"({sigma / found.data_scale:.1%} of the signal), so the model does not describe these images fully and "
+            "the maps may be biased. Check the protocol, the images' order, κ, motion, and that all scans share one "
+            "receiver gain (--gain corrects one)."
+        )
     return sigma if sigma > 1e-6 * found.data_scale else None

@@ -56,6 +56,7 @@ def _draw_planes(figure: Figure, view: View, volume: Array, extra: list[float], 
     extent = np.array(volume.shape) * view.voxel_mm
     planes = [plane for plane in _PLANES if min(np.delete(volume.shape, plane[0])) > 1] or [_PLANES[0]]
     widths = [float(np.clip(np.divide(*np.delete(extent, cut)), 0.3, 1.6)) for cut, _, _ in planes]
+    figure.set_figwidth(min(figure.get_figwidth(), 2.4 + 2.6 * sum(widths + extra)))
     panels = list(figure.subplots(1, len(planes) + len(extra), width_ratios=widths + extra, squeeze=False)[0])
     for panel, (cut, title, letters) in zip(panels, planes, strict=False):
         wide, high = np.delete(extent, cut)

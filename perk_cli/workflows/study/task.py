@@ -8,7 +8,6 @@ from typing import Any
 
 from perk_cli import __version__
 from perk_cli.errors import PerkError
-from perk_cli.estimators.fitting import map_names
 from perk_cli.estimators.status import Status
 from perk_cli.files.atomic import ResultSet, json_text
 from perk_cli.files.images import split_name
@@ -21,6 +20,7 @@ from perk_cli.workflows.budget import budget
 from perk_cli.workflows.estimation import Method, closing_record, mapped_files, open_method, report_names
 from perk_cli.workflows.flip_mapping import Recipe, flip_map
 from perk_cli.workflows.inputs.plan import make_plan
+from perk_cli.workflows.mapping import float_maps
 from perk_cli.workflows.options import Fitting, Inputs, Study
 from perk_cli.workflows.study.collection import Collection
 from perk_cli.workflows.study.derivative import map_stem, read_record, record_path, source_uri
@@ -122,10 +122,7 @@ def _kappa(task: Task, method: Method, scratch: Path, journal: Journal) -> tuple
 def _map(task: Task, journal: Journal) -> None:
     study, collection, fingerprint = task.study, task.collection, task.fingerprint()
     method = open_method(task.model, study.config, journal)
-    stems = {
-        name: map_stem(collection, name)
-        for name in [*map_names([*method.config.latent], task.fitting.uncertainty), "status"]
-    }
+    stems = {name: map_stem(collection, name) for name in [*float_maps(method.config, task.fitting), "status"]}
     files = {name: f"{stem}.nii.gz" for name, stem in stems.items()}
     inputs_read = [split_name(name)[0] for name in (*collection.images, *collection.kappa)]
     results = ResultSet(task.record.parent, task.record.name)
