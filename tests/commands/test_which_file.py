@@ -92,6 +92,13 @@ def test_sparse_sidecars_with_strings_and_rounding(scan):
     scan.assert_same()
 
 
+def test_a_sidecar_that_says_little_does_not_overrule_the_name(scan):
+    for name in NAMES:
+        Path(f"{name}.json").write_text(f'{{"EchoNumber": {2 if name == "dess_e2" else 1}}}')
+    perk(scan.command(glob()))
+    scan.assert_same()
+
+
 @pytest.mark.parametrize("name", ["ir", "se"])
 def test_a_refocusing_angle_is_no_contradiction(name):
     perk(f"simulate --config {name}.yaml --shape 12 12 1 --out .")

@@ -97,8 +97,11 @@ class _Matcher:
         for volume in volumes:
             allowed = _by_sidecar(volume, images)
             named, exactly = named_by_source[volume.source]
-            if exactly and allowed is not None and max(_gaps(volume, images[min(named)]).values(), default=0) > 1:
-                self.misnamed[volume] = min(named)
+            if exactly and allowed is not None:
+                if max(_gaps(volume, images[min(named)]).values(), default=0) > 1:
+                    self.misnamed[volume] = min(named)
+                else:  # a sparse sidecar may fit another image better, but it does not speak against the name
+                    allowed |= named
             options = (named or None) if allowed is None else (allowed & named or allowed)
             self.options[volume] = options
             if options and len(options) == 1:

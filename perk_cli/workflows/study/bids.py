@@ -102,6 +102,8 @@ def bids_collections(study: Study) -> tuple[list[Collection], list[str]]:
             indexer=BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[others]),
         )
         paths = layout.get(suffix=[*_FAMILIES, *_FIELD_MAPS], extension=[".nii", ".nii.gz"], return_type="filename")
+        layout.session.close()
+        layout.connection_manager.engine.dispose()
     sessions: dict[Path, list[str]] = defaultdict(list)
     for path in sorted(paths):
         if _entities(path).get("part", "mag") == "mag" and _entities(path).get("sub") in subjects:
