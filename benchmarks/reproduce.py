@@ -9,23 +9,12 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from timing import perk, rmse, row, table
+from timing import INPUTS, MASK, perk, rmse, row, table
 
 import perk_cli
 
 DOCS = Path(__file__).parents[1] / "docs"
 MARK = "<!-- make reproduce writes everything below -->\n"
-INPUTS = [
-    "--images",
-    "spgr5.nii.gz",
-    "spgr15.nii.gz",
-    "dess_e1.nii.gz",
-    "dess_e2.nii.gz",
-    "--kappa",
-    "b1.nii.gz",
-    "--mask",
-    "mask.nii.gz",
-]
 # From the paper's tables. The brain: (VPM, PERK) in white, then grey matter.
 BRAIN = {
     "M0": [
@@ -58,7 +47,7 @@ def run(folder, phantom, shape, methods):
     """Returns a reader of a result's values in a region."""
     perk("simulate", "--config", "paper.yaml", "--phantom", phantom, "--shape", *shape, "--out", phantom, folder=folder)
     for name, (command, config) in methods.items():
-        perk(command, "--config", config, *INPUTS, "--out", name, folder=folder / phantom)
+        perk(command, "--config", config, *INPUTS, *MASK, "--out", name, folder=folder / phantom)
 
     def values(result, name, label):
         volume, labels = (

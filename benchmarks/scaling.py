@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from timing import PERK, THREADS, machine, perk, row, seconds, table
+from timing import ESTIMATE, MASK, PERK, THREADS, machine, perk, row, seconds, table
 
 import perk_cli
 from perk_cli.estimators.forward import Forward
@@ -23,7 +23,7 @@ from perk_cli.estimators.vpm import GridSearch
 from perk_cli.journal import Journal
 from perk_cli.physics.noise import PAPER_SIGMA
 
-IMAGES = {"spgr5": "flip-1_VFA", "spgr15": "flip-2_VFA", "dess_e1": "echo-1_DESS", "dess_e2": "echo-2_DESS"}
+BIDS_NAMES = {"spgr5": "flip-1_VFA", "spgr15": "flip-2_VFA", "dess_e1": "echo-1_DESS", "dess_e2": "echo-2_DESS"}
 
 
 def peak_mb(folder, *args):
@@ -44,19 +44,7 @@ def peak_mb(folder, *args):
 def voxels(folder):
     table("Volume", "Option", "Seconds", "Per voxel, against the first", "Peak MB", "Inputs and outputs, MB")
     perk("train", "--config", "spgr_dess.yaml", folder=folder)
-    files = [f"{name}.nii.gz" for name in IMAGES]
-    run = [
-        "estimate",
-        "--model",
-        "spgr_dess.h5",
-        "--images",
-        *files,
-        "--kappa",
-        "b1.nii.gz",
-        "--mask",
-        "mask.nii.gz",
-        "--overwrite",
-    ]
+    run = [*ESTIMATE, *MASK]
     first = None
     for times, options in ((1, []), (3, []), (10, []), (10, ["--max-memory", "300M"])):
         if not options:
@@ -93,7 +81,7 @@ def subjects(folder):
     (folder / "bids/dataset_description.json").write_text(json.dumps({"Name": "simulated", "BIDSVersion": "1.10.0"}))
     perk("simulate", "--config", "spgr_dess.yaml", "--out", "one", folder=folder)
     for number in range(1, 101):
-        for old, new in (IMAGES | {"b1": "TB1map"}).items():
+        for old, new in (BIDS_NAMES | {"b1": "TB1map"}).items():
             place = folder / f"bids/sub-{number}" / ("fmap" if old == "b1" else "anat")
             place.mkdir(parents=True, exist_ok=True)
             for path in (folder / "one").glob(f"{old}.*"):

@@ -10,7 +10,22 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from timing import DATA, THREADS, alternate, machine, perk, rmse, row, seconds, table, tissue
+from timing import (
+    DATA,
+    ESTIMATE,
+    IMAGES,
+    INPUTS,
+    MASK,
+    THREADS,
+    alternate,
+    machine,
+    perk,
+    rmse,
+    row,
+    seconds,
+    table,
+    tissue,
+)
 
 import perk_cli
 from perk_cli.estimators import vpm as grid_search
@@ -24,7 +39,6 @@ from perk_cli.workflows.scenes import Scene, build_truth
 from perk_cli.workflows.simulation import noisy_images
 
 VOXELS = 2_000_000
-IMAGES = ["spgr5.nii.gz", "spgr15.nii.gz", "dess_e1.nii.gz", "dess_e2.nii.gz"]
 NIBABEL_ONLY = f"""
 import nibabel as nib, numpy as np
 images = [nib.load(name) for name in {[*IMAGES, "b1.nii.gz", "mask.nii.gz"]}]
@@ -103,20 +117,13 @@ def whole_process(folder):
 
     def run(*options):
         perk(
-            "estimate",
-            "--model",
-            "spgr_dess.h5",
-            "--images",
-            *IMAGES,
-            "--kappa",
-            "b1.nii.gz",
-            "--overwrite",
+            *ESTIMATE,
             *options,
             folder=folder,
         )
 
     def masked():
-        run("--mask", "mask.nii.gz")
+        run(*MASK)
 
     def white_matter():
         labels, t1 = (
@@ -159,10 +166,7 @@ def paper_training(folder):
             "train",
             "--config",
             "paper.yaml",
-            "--images",
-            *IMAGES,
-            "--kappa",
-            "b1.nii.gz",
+            *INPUTS,
             "--overwrite",
             folder=folder / "slice",
         )

@@ -17,6 +17,10 @@ from perk_cli.physics.noise import PAPER_SIGMA
 DATA = Path(os.environ.get("PERK_SHARED", Path(__file__).parents[2] / "shared")) / "data"
 PERK = [sys.executable, "-m", "perk_cli"]
 THREADS = 2
+IMAGES = ["spgr5.nii.gz", "spgr15.nii.gz", "dess_e1.nii.gz", "dess_e2.nii.gz"]
+INPUTS = ["--images", *IMAGES, "--kappa", "b1.nii.gz"]
+MASK = ["--mask", "mask.nii.gz"]
+ESTIMATE = ["estimate", "--model", "spgr_dess.h5", *INPUTS, "--overwrite"]
 
 
 def seconds(work):

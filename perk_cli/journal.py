@@ -19,7 +19,6 @@ class Journal:
     Unless `chatty` it logs only warnings, and if `muted` nothing.
     """
 
-    prefix: str = ""
     chatty: bool = True
     muted: bool = False
     warnings: list[str] = field(default_factory=list)
@@ -27,12 +26,12 @@ class Journal:
 
     def note(self, message: str) -> None:
         if self.chatty and not self.muted:
-            log.info("%s%s", self.prefix, message)
+            log.info("%s", message)
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)
         if not self.muted:
-            log.warning("%s%s", self.prefix, message)
+            log.warning("%s", message)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

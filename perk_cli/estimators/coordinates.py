@@ -22,9 +22,13 @@ class Coordinates:
         """From physical values, of shape (parameters, voxels)."""
         return np.array([row / unit if unit else np.log(row) for row, unit in zip(values, self.units, strict=True)])
 
+    def clip(self, values: Array) -> Array:
+        """The nearest physical values inside the prior."""
+        return np.clip(values, self.support[:, :1], self.support[:, 1:])
+
     def encode_within(self, values: Array) -> Array:
         """The nearest point inside the prior, in float32."""
-        return self.encode(np.clip(values, self.support[:, :1], self.support[:, 1:])).astype(np.float32)
+        return self.encode(self.clip(values)).astype(np.float32)
 
     def decode(self, position: Array) -> Array:
         values = np.empty_like(position)

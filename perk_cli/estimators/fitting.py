@@ -127,7 +127,7 @@ def fit_block(
             deviations = _deviations_by_perturbation(estimator, signals, known, extras.sigma)
         maps += list(np.fmin(deviations, np.finfo(np.float32).max))
     if extras.uncertainty or extras.residual:
-        latent = np.clip(solution.latent, forward.latent.support[:, :1], forward.latent.support[:, 1:])
+        latent = forward.latent.clip(solution.latent)
         residual = project(model_signals(forward, latent, known) * valid, (signals * valid).astype(np.float64))[1]
         maps.append(np.sqrt(dot(residual, residual) / valid.sum(axis=0)))
     if clipped is not None:

@@ -15,7 +15,7 @@ from perk_cli.physics.protocol import Protocol, Values
 from perk_cli.physics.tissue import Array, Tissue
 
 Known = Mapping[str, Array]
-_SUBSPACE_ABOVE_IMAGES = 64
+SUBSPACE_ABOVE_IMAGES = 64
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -42,6 +42,10 @@ class Forward:
             if p.name in config.latent
         )
         self._keeps_sign = config.signed.all() or (config.pools == 1 and all(scan.nonnegative for scan in config.scans))
+
+    def under(self, config: Config) -> "Forward":
+        """The same signal model, for a config that differs only in its training settings."""
+        return Forward(config, self.surrogate, self.subspace)
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -144,7 +148,7 @@ def build_forward(config: Config, threads: int, journal: Journal) -> Forward:
                 journal.note(f"learned the signal model in {terms} terms; largest error {surrogate.error:.1e}")
             else:
                 journal.note(f"no fast copy of the signal model is within {MAX_ERROR:g}; using the slow one")
-        long = len(config.images) > _SUBSPACE_ABOVE_IMAGES and not settings.raw
+        long = len(config.images) > SUBSPACE_ABOVE_IMAGES and not settings.raw
         if settings.subspace or long or config.signed.any():
             signals = forward.images(config.draw(2000, rng))
             subspace = learn_subspace(signals, settings.subspace, len(config.latent) + 3)

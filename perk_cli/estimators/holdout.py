@@ -23,7 +23,7 @@ def _squared_errors(sampler: Sampler, stacked: Regression, weights: dict[str, fl
         if not sampler.calibration:
             guess = forward.latent.decode(np.clip(guess, forward.latent.low, forward.latent.high))
         estimates = dict(zip(config.targets, guess, strict=True))
-        errors = (w * relative_errors(config, n, estimates[n], truth[n]) ** 2 for n, w in weights.items() if w)
+        errors = (w * relative_errors(config, n, estimates[n], truth[n]) ** 2 for n, w in weights.items())
         totals.append(sum(error.sum() for error in errors))
     return np.array(totals)
 

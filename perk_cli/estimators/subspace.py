@@ -7,7 +7,7 @@ import numpy as np
 from perk_cli.physics.tissue import Array
 
 _LOST_ENERGY = 1e-6
-_MAX_RANK = 32
+MAX_RANK = 32
 
 
 @dataclass(frozen=True)
@@ -35,5 +35,5 @@ def learn_subspace(signals: Array, rank: int | None, least: int) -> Subspace:
     unit = signals.astype(np.float64) / np.linalg.norm(signals, axis=0)
     vectors, singular, _ = np.linalg.svd(unit, full_matrices=False)
     lost = 1 - np.cumsum(singular**2) / np.sum(singular**2)
-    rank = rank or int(np.clip(np.count_nonzero(lost > _LOST_ENERGY) + 1, least, _MAX_RANK))
+    rank = rank or int(np.clip(np.count_nonzero(lost > _LOST_ENERGY) + 1, least, MAX_RANK))
     return Subspace(np.ascontiguousarray(vectors[:, :rank].T, np.float32), unit.mean(axis=1).astype(np.float32))

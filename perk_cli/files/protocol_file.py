@@ -97,9 +97,11 @@ def read_config(path: Path) -> Config:
 def override(config: Config, section: str, **changes: Any) -> Config:
     """The config with the settings that the command line gives; None leaves one as it is."""
     given = {key: value for key, value in changes.items() if value is not None}
+    if not given:
+        return config
     data = config.as_data()
     try:
-        return Config.model_validate(data | {section: data[section] | given}) if given else config
+        return Config.model_validate(data | {section: data[section] | given})
     except ValidationError as error:
         raise PerkError(f"in the options given, {explain(error)[1]}") from error
 

@@ -95,9 +95,9 @@ PHANTOMS: dict[str, tuple[Callable[[Shape], Array], dict[int, Material]]] = {
 }
 
 
-def smooth_field(shape: Shape, low: float, high: float, variant: int = 0) -> Array:
-    """From `high` near the middle to `low` at the rim, as a transmit field falls. Each `variant` peaks elsewhere."""
+def smooth_field(shape: Shape, variant: int) -> Array:
+    """From 1 near the middle towards 0 at the rim, as a transmit field falls. Each `variant` peaks elsewhere."""
     x, y, z = _axes(shape)
     shift = 0.07 + 0.35 * np.sin(2.0 * variant)
     peak = np.exp(-1.6 * ((x - np.float32(shift)) ** 2 + (y + 0.04) ** 2 + 0.8 * (z - 0.03) ** 2))
-    return np.asfortranarray(low + (high - low) * peak, np.float32)
+    return np.asfortranarray(peak, np.float32)

@@ -51,6 +51,7 @@ def _collect(names: list[str], forced: str | None, derived: Derived) -> dict[str
     """Each sequence's volumes, with the settings that it takes."""
     found: dict[str, list[tuple[str, Settings]]] = defaultdict(list)
     seen: set[Path] = set()
+    kinds = sequence_names()
     for name in sorted(names, key=lambda name: name.lower().endswith(".json")):
         path = split_name(name)[0]
         if not path.is_file():
@@ -64,7 +65,7 @@ def _collect(names: list[str], forced: str | None, derived: Derived) -> dict[str
             derived.skipped.append(f"{name} (not a magnitude image of a relaxometry scan)")
             continue
         for acquisition in sidecar.acquisitions(_volumes(name)):
-            kind = forced or next((n for n in sequence_names() if sequence_class(n).recognises(acquisition)), None)
+            kind = forced or next((n for n in kinds if sequence_class(n).recognises(acquisition)), None)
             if kind is None or not acquisition.settings:
                 derived.skipped.append(f"{name} ({'no sequence fits its sidecar' if sidecar.paths else 'no sidecar'})")
                 break
@@ -98,7 +99,7 @@ def _scan_entry(kind: str, volumes: list[tuple[str, Settings]], derived: Derived
     return entry
 
 
-def derive(names: list[str], forced: str | None, with_kappa: bool) -> tuple[Config, Derived]:
+def derive(names: list[str], forced: str | None) -> tuple[Config, Derived]:
     derived = Derived()
     try:
         found = _collect(names, forced and forced.lower(), derived)
@@ -123,7 +124,7 @@ def derive(names: list[str], forced: str | None, with_kappa: bool) -> tuple[Conf
             if all(parameter.name in scan.proposals() for scan in users):
                 proposal = users[0].proposals()[parameter.name]
                 data["latent" if isinstance(proposal, dict) else "fixed"][parameter.name] = proposal
-            elif parameter.name == "kappa" and with_kappa:
+            elif parameter.name == "kappa":
                 data["known"]["kappa"] = prior
             elif parameter.default is None and not all(scan.can_omit(parameter.name, built) for scan in users):
                 data["latent"][parameter.name] = prior
@@ -149,19 +150,15 @@ def _flow(value: Any) -> str:
         return str(value).lower()
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_flow(each)}" for key, each in value.items()) + "}"
-    return (
-        f"[{', '.join(map(_flow, value))}]"
-        if isinstance(value, list)
-        else f"{value:.10g}"
-        if isinstance(value, float)
-        else value
-    )
+    if isinstance(value, list):
+        return f"[{', '.join(map(_flow, value))}]"
+    return f"{value:.10g}" if isinstance(value, float) else value
 
 
 def init_protocol(names: list[str], forced: str | None, out: Path | None, overwrite: bool) -> str:
     """The commented protocol, which is also written to `out` if that is given."""
     journal = Journal()
-    config, derived = derive(names, forced, with_kappa=True)
+    config, derived = derive(names, forced)
     if len(config.scans) > 1:
         derived.unknowns.append("whether all scans share one receiver gain, as a joint fit needs")
     if config.known:

@@ -30,8 +30,8 @@ def check_model_suits(model: Model, scan: Scan, found: Survey, journal: Journal)
         if not 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE:
             raise PerkError(
                 f"{scan.labels[0]}: the signal is {ratio:.3g} times that which this model was trained for, "
-                "and a model of "
-                "raw magnitudes serves one data scale. Train it on these images, or use the default estimator."
+                "and a model of raw magnitudes serves one data scale. "
+                "Train it on these images, or use the default estimator."
             )
     elif not model.refines and found.sigma and model.config.training.snr:
         (low, high), snr = model.config.training.snr, found.data_scale / found.sigma
@@ -69,8 +69,7 @@ def warn_of_status(scan: Scan, found: Survey, status: Array, counts: Counter[int
         )
         journal.warn(
             f"{share[Status.KAPPA_OUT_OF_RANGE]:.1%} of the object is not fitted (status 3), with {ranges}, "
-            "or not covered. "
-            "Check the map, or widen its range in the protocol."
+            "or not covered. Check the map, or widen its range in the protocol."
         )
     if counts[Status.UNUSABLE_INPUT] and (scan.mask is not None or share[Status.UNUSABLE_INPUT] > 0.005):
         journal.warn(
@@ -85,8 +84,7 @@ def warn_of_status(scan: Scan, found: Survey, status: Array, counts: Counter[int
     if share[Status.AT_BOUND] > 0.1:
         journal.warn(
             f"{share[Status.AT_BOUND]:.0%} of the object is at or beyond a bound of the prior (status 4), "
-            "and those values "
-            "are not estimates. Widen the ranges, or check the order and gains of the images."
+            "and those values are not estimates. Widen the ranges, or check the order and gains of the images."
         )
     if share[Status.NOT_CONVERGED] > 0.02:
         journal.warn(

@@ -11,10 +11,11 @@ from typing import Any
 from perk_cli import __version__
 from perk_cli.errors import about, require_extra
 from perk_cli.estimators.fitting import Estimator
-from perk_cli.estimators.forward import build_forward
+from perk_cli.estimators.forward import SUBSPACE_ABOVE_IMAGES, build_forward
 from perk_cli.estimators.model import Model
 from perk_cli.estimators.settings import Config
 from perk_cli.estimators.status import Status
+from perk_cli.estimators.subspace import MAX_RANK
 from perk_cli.files.atomic import ResultSet
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.images import write_image
@@ -83,7 +84,7 @@ def open_grid_search(config: Path, points: int | None, clusters: int | None, jou
     method = open_method(None, config, journal)
     searched = over_grid(override(method.config, "vpm", points=points, clusters=clusters))
     with about(method.path):
-        grid_axes(searched, len(searched.images) if len(searched.images) <= 64 else 32)
+        grid_axes(searched, len(searched.images) if len(searched.images) <= SUBSPACE_ABOVE_IMAGES else MAX_RANK)
     return Method(searched, method.path, grid_search=True)
 
 
@@ -156,13 +157,13 @@ def closing_record(journal: Journal) -> dict[str, Any]:
 
 
 def estimate_to_folder(method: Method, inputs: Inputs, fitting: Fitting, output: Output, journal: Journal) -> None:
-    if output.report:
+    if fitting.report:
         require_extra("report", "--report")
     plan = make_plan(method.config, inputs, journal)
     form = output.format or plan.reference.format
     allowed = budget(plan, fitting, form)
     files = {name: f"{name}.{form}" for name in [*float_maps(method.config, fitting), "status"]}
-    planned = [*files.values(), *(report_names(RECORD)[:1] if output.report else ())]
+    planned = [*files.values(), *(report_names(RECORD)[:1] if fitting.report else ())]
     protected = [*plan.files, method.path, *prior_files(method.config)]
     with (
         ResultSet(output.out, RECORD).open(planned, output.overwrite, protected, report_names(RECORD)) as results,
@@ -174,7 +175,7 @@ def estimate_to_folder(method: Method, inputs: Inputs, fitting: Fitting, output:
                 write_image(results.path(files[name]), form, plan.grid, name, values, allowed.fitting.threads, unit)
         results.write_marker(record | {"maps": files} | closing_record(journal))
     journal.note(f"wrote {', '.join(files.values())} and {RECORD} in {output.out}")
-    if output.report:
+    if fitting.report:
         from perk_cli.workflows.report.page import write_report
 
         write_report(output.out, None, None, None, True, journal)

@@ -16,7 +16,7 @@ from perk_cli.physics.acquisition import Image
 from perk_cli.physics.tissue import Array
 from perk_cli.workflows.inputs.matching import match_images
 from perk_cli.workflows.inputs.opening import Opened, open_volumes
-from perk_cli.workflows.options import Inputs
+from perk_cli.workflows.options import AUTO, Inputs
 from perk_cli.workflows.training import named_files
 
 _FORMATS = {".nii.gz": "nii.gz", ".nii": "nii", ".h5": "h5", ".mat": "mat"}
@@ -89,17 +89,15 @@ _METHODS = {"afi": _afi, "dam": _dam, "bloch-siegert": _bloch_siegert}
 def flip_map(recipe: Recipe, inputs: Inputs, journal: Journal) -> tuple[Array, Grid]:
     """κ as a flat float32 ratio: 0 outside the mask, and where the formula has no solution."""
     by_phase = recipe.method == "bloch-siegert"
-    mask_source = open_volume(inputs.mask) if inputs.mask and inputs.mask != "auto" else None
+    mask_source = open_volume(inputs.mask) if inputs.mask and inputs.mask != AUTO else None
     opened = open_volumes(inputs, 2, filter(None, [mask_source]), journal, magnitudes=not by_phase)
     images, formula = _METHODS[recipe.method](recipe, opened)
     given_order = sorted(images, key=lambda image: image.echo or 0)
     by_name = {match.image.name: match.volume for match in match_images(given_order, opened, journal)}
     volumes = [by_name[image.name] for image in images]
     reference, labels = volumes[0].source, listing(volume.label for volume in volumes)
-    pair = np.array(
-        [read_volumes(v.source, reference, by_phase)[v.index] for v in volumes],
-        complex if by_phase else float,
-    )
+    files = {source: read_volumes(source, reference, by_phase) for source in dict.fromkeys(v.source for v in volumes)}
+    pair = np.array([files[v.source][v.index] for v in volumes], complex if by_phase else float)
     pair = pair if pair.imag.any() else pair.real
     with np.errstate(all="ignore"):
         kappa = formula(*pair)

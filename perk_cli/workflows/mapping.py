@@ -19,7 +19,7 @@ from perk_cli.physics.protocol import Protocol
 from perk_cli.physics.tissue import Array
 from perk_cli.workflows.diagnosis import check_model_suits, warn_of_imprecision, warn_of_status
 from perk_cli.workflows.inputs.scan import Scan, Selection
-from perk_cli.workflows.inputs.survey import Survey
+from perk_cli.workflows.inputs.survey import Survey, sigma_needed
 from perk_cli.workflows.inputs.trial import trial_fit
 from perk_cli.workflows.options import Fitting
 from perk_cli.workflows.training import probe_for
@@ -90,22 +90,25 @@ def _fit_selection(
     return maps, status, chosen
 
 
+def _put(store: Store, span: slice, where: Selection, values: Array, elsewhere: int = 0) -> None:
+    """Set some voxels of a span that still holds zeros."""
+    part = store[span]
+    if elsewhere:
+        part[:] = elsewhere
+    part[where] = values
+    if not isinstance(store, np.ndarray):
+        store[span] = part
+
+
 def _fit_span(scan: Scan, estimator: Estimator, extras: Extras, stores: list[Store], span: slice) -> Counter[int]:
     """Fill `span` of the maps' stores and of the status's, which is the last."""
     inside = None if scan.mask is None else np.flatnonzero(scan.mask[span])
     maps, status, chosen = _fit_selection(scan, estimator, extras, span if inside is None else inside + span.start)
     everywhere: Selection = slice(None) if inside is None else inside
     fitted = everywhere if chosen is None else chosen if inside is None else inside[chosen]
-    for store, values, where in [
-        *zip(stores, maps, [fitted] * len(maps), strict=False),
-        (stores[-1], status, everywhere),
-    ]:
-        part = store[span]
-        if store is stores[-1] and inside is not None:
-            part[:] = Status.OUTSIDE_MASK
-        part[where] = values
-        if not isinstance(store, np.ndarray):
-            store[span] = part
+    for store, values in zip(stores, maps, strict=False):
+        _put(store, span, fitted, values)
+    _put(stores[-1], span, everywhere, status, elsewhere=Status.OUTSIDE_MASK)
     counts = Counter({int(code): int(np.count_nonzero(status == code.value)) for code in Status})
     counts[Status.OUTSIDE_MASK] = span.stop - span.start - len(status)
     return counts
@@ -152,7 +155,7 @@ def map_scan(
         if isinstance(estimator, Model) and estimator.refines:
             warn_of_imprecision(estimator, scan, found, sigma, journal)
     elif fitting.rician or fitting.uncertainty:
-        raise PerkError(f"{scan.labels[0]}: there is no background or residual to take the noise from. Pass --sigma.")
+        raise sigma_needed(scan)
 
     with journal.stage("fit"):
         maps, counts = _fit_all(

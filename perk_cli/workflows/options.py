@@ -5,6 +5,9 @@ from pathlib import Path
 
 from perk_cli.parallel import default_threads
 
+AUTO = "auto"
+"""The mask that leaves out the background."""
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -29,7 +32,7 @@ class Fitting:
     max_memory: int | None = None
     block_size: int | None = None
     report: bool = False
-    """A report shows the residual, so that is mapped too."""
+    """Write a report too. It shows the residual, so that is mapped as well."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,6 @@ class Output:
     out: Path
     overwrite: bool = False
     format: str | None = None
-    report: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,6 @@ class Study:
     smooth_kappa: float = 0.0
     ignore_sidecars: bool = False
     sigma: float | None = None
-    report: bool = False
     overwrite: bool = False
     dry_run: bool = False
     shard: tuple[int, int] | None = None

@@ -49,8 +49,7 @@ def check_values(protocol: Protocol, values: dict[str, Array], sources: dict[str
         if not ((inside >= low) & (inside <= high)).all():
             raise PerkError(
                 f"{sources.get(name, name)}: {name} is NaN, or outside {low:g} to {high:g} {protocol.unit(name)}, "
-                "where M0 "
-                "is not 0. Give times in milliseconds and κ as a ratio, and set M0 to 0 in the background."
+                "where M0 is not 0. Give times in milliseconds and κ as a ratio, and set M0 to 0 in the background."
             )
         if name.startswith("T1") and inside.size and inside.max() <= 10:
             raise PerkError(f"{sources.get(name, name)}: {name} looks like seconds. Give milliseconds.")
@@ -80,7 +79,7 @@ def _field(protocol: Protocol, scene: Scene, name: str, shape: Shape) -> Array:
     wanted = scene.kappa_range
     if name != "kappa" or (name in protocol.latent and not low <= wanted[0] <= wanted[1] <= high):
         wanted = tuple(protocol.priors[name].quantile(np.array([0.25, 0.85])).tolist())
-    share = smooth_field(shape, 0, 1, variant=0 if name == "kappa" else 1 + list(protocol.priors).index(name))
+    share = smooth_field(shape, variant=0 if name == "kappa" else 1 + list(protocol.priors).index(name))
     if protocol.costly:
         share = np.round(share * _LEVELS_WHEN_COSTLY) / _LEVELS_WHEN_COSTLY
     return (wanted[0] + (wanted[1] - wanted[0]) * share).ravel(order="F")

@@ -20,7 +20,7 @@ from perk_cli.physics.priors import Prior
 from perk_cli.physics.tissue import Array
 from perk_cli.workflows.inputs.plan import make_plan
 from perk_cli.workflows.inputs.scan import Scan, load
-from perk_cli.workflows.inputs.survey import Survey, survey
+from perk_cli.workflows.inputs.survey import Survey, sigma_needed, survey
 from perk_cli.workflows.inputs.trial import trial_fit
 from perk_cli.workflows.options import Inputs, Output
 
@@ -59,7 +59,7 @@ def probe_for(forward: Forward, threads: int) -> Model | None:
     if forward.degrees_of_freedom < 1:
         return None
     plain = forward.config.model_copy(update={"training": Training(samples=16_384)}).settled()
-    sampler = training.Sampler(Forward(plain, forward.surrogate, forward.subspace), None)
+    sampler = training.Sampler(forward.under(plain), None)
     return training.fit(sampler, threads, Journal(chatty=False))
 
 
@@ -80,7 +80,7 @@ def adapt(config: Config, seen: Seen | None, threads: int, journal: Journal) -> 
     if sigma is None and (probe := probe_for(Forward(config), threads)):
         sigma, source = trial_fit(scan, found, probe, Journal(muted=True)), "residuals"
     if sigma is None:
-        raise PerkError(f"{scan.labels[0]}: there is no background or residual to take the noise from. Pass --sigma.")
+        raise sigma_needed(scan)
     means = [
         *found.means.tolist(),
         *(float(np.mean(p.quantile(np.linspace(0, 1, 99)))) for p in config.known.values()),

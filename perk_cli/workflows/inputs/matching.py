@@ -41,6 +41,10 @@ def _gaps(volume: Volume, image: Image) -> dict[str, float]:
     }
 
 
+def _contradicts(volume: Volume, image: Image) -> bool:
+    return max(_gaps(volume, image).values(), default=0) > 1
+
+
 def _by_sidecar(volume: Volume, images: list[Image]) -> set[int] | None:
     """The images that the sidecar allows, or None if it says nothing of them."""
     settings = volume.acquisition.settings
@@ -98,7 +102,7 @@ class _Matcher:
             allowed = _by_sidecar(volume, images)
             named, exactly = named_by_source[volume.source]
             if exactly and allowed is not None:
-                if max(_gaps(volume, images[min(named)]).values(), default=0) > 1:
+                if _contradicts(volume, images[min(named)]):
                     self.misnamed[volume] = min(named)
                 else:  # a sparse sidecar may fit another image better, but it does not speak against the name
                     allowed |= named
@@ -166,12 +170,7 @@ class _Matcher:
             if index in missing:
                 raise _contradiction(volume, self.images[index])
         if strays and len(volumes) < len(missing):
-            pairs = [
-                (v, self.images[i])
-                for v in strays
-                for i in missing
-                if max(_gaps(v, self.images[i]).values(), default=0) > 1
-            ]
+            pairs = [(v, self.images[i]) for v in strays for i in missing if _contradicts(v, self.images[i])]
             if pairs:
                 raise _contradiction(*min(pairs, key=lambda pair: sum(min(g, 1e3) for g in _gaps(*pair).values())))
         names = listing(self.images[index].name for index in missing)
@@ -195,8 +194,7 @@ class _Matcher:
         elif labels == sorted(labels) != natural:
             self.journal.warn(
                 "the files are taken in the order given, which is a shell's, not that of their numbers: "
-                f"{listing(labels)}. "
-                "If that is wrong, list them in the protocol's order."
+                f"{listing(labels)}. If that is wrong, list them in the protocol's order."
             )
         for index, volume in zip(missing, volumes, strict=True):
             self._assign(index, volume, BY_ORDER)

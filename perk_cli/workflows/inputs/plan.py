@@ -1,4 +1,4 @@
-"""Everything that headers and sidecars can settle, before a voxel is read."""
+"""Everything that headers and sidecars can settle, before the images are read."""
 
 import math
 from dataclasses import dataclass
@@ -12,9 +12,7 @@ from perk_cli.journal import Journal
 from perk_cli.physics.protocol import Protocol, standard_name
 from perk_cli.workflows.inputs.matching import Match, match_images
 from perk_cli.workflows.inputs.opening import open_volumes
-from perk_cli.workflows.options import Inputs
-
-AUTO = "auto"
+from perk_cli.workflows.options import AUTO, Inputs
 
 
 @dataclass(frozen=True)
@@ -119,8 +117,8 @@ def _warn_of_sidecars(matches: list[Match], corrected: bool, journal: Journal) -
     if len(slopes) > 1 and displayed and not corrected:
         journal.warn(
             f"{listing(displayed)}: PhilipsScaleSlope differs between the files, and they hold display values, "
-            "so their "
-            "gains differ. Convert again with dcm2niix -p y, or give each image --gain NAME=RescaleSlope×ScaleSlope."
+            "so their gains differ. Convert again with dcm2niix -p y, "
+            "or give each image --gain NAME=RescaleSlope×ScaleSlope."
         )
 
 

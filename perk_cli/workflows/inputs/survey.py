@@ -12,9 +12,9 @@ from perk_cli.journal import Journal
 from perk_cli.parallel import ordered_map, spans
 from perk_cli.physics.noise import background_sigma, chi_squared_quantile
 from perk_cli.physics.tissue import Array
-from perk_cli.workflows.inputs.plan import AUTO, flag_for
+from perk_cli.workflows.inputs.plan import flag_for
 from perk_cli.workflows.inputs.scan import Scan
-from perk_cli.workflows.options import Inputs
+from perk_cli.workflows.options import AUTO, Inputs
 
 _CONVERTER_LIMITS = (4095, 32767, 65535)
 _LEVELS = 32
@@ -43,6 +43,10 @@ class Survey:
     def data_scale(self) -> float:
         """The object's median root-mean-square signal."""
         return float(np.median(norms_of(self.images))) / len(self.images) ** 0.5
+
+
+def sigma_needed(scan: Scan) -> PerkError:
+    return PerkError(f"{scan.labels[0]}: there is no background or residual to take the noise from. Pass --sigma.")
 
 
 def norms_of(images: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from perk_cli.errors import listing
 from perk_cli.estimators.fitting import model_signals
-from perk_cli.estimators.forward import Forward, Known
+from perk_cli.estimators.forward import Known
 from perk_cli.estimators.model import Model, Solution
 from perk_cli.estimators.refinement import project, subset
 from perk_cli.estimators.status import Status
@@ -60,10 +60,7 @@ def _other_orders(count: int) -> list[tuple[int, ...]]:
 
 def _hasty(probe: Model) -> Model:
     """Wrong orders converge slowly, and a few steps are enough to rank them."""
-    forward = probe.forward
-    return replace(
-        probe, forward=Forward(forward.config.with_training(max_steps=8), forward.surrogate, forward.subspace)
-    )
+    return replace(probe, forward=probe.forward.under(probe.config.with_training(max_steps=8)))
 
 
 def _as_sigma(residual: Array, freedom: int) -> float:

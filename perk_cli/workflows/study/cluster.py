@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from perk_cli.errors import PerkError, require_extra
+from perk_cli.errors import PerkError
 from perk_cli.journal import Journal
 from perk_cli.workflows.options import Cluster
 from perk_cli.workflows.study.task import Outcome, Task, run_task
@@ -18,7 +18,6 @@ _POLL_SECONDS = 5
 
 def _queue_system(cluster: Cluster, threads: int) -> tuple[Any, dict[str, Any]]:
     """dask-jobqueue's class, and settings that give each job one task at a time on `threads` CPUs."""
-    require_extra("cluster", "--cluster")
     import dask_jobqueue
     from dask.utils import parse_bytes
 

@@ -79,13 +79,13 @@ def _plan(study: Study, fitting: Fitting, journal: Journal) -> tuple[list[Task],
         "TB1TFL" if study.bids_dir.is_dir() and next(study.bids_dir.glob("sub-*/**/*_TB1TFL.nii*"), None) else "TB1map"
     )
     tasks, settled, models = [], [], {}
-    sizes: dict[str, Counter[int]] = defaultdict(Counter)
+    sizes: dict[str, list[int]] = defaultdict(list)
     images: dict[str, int] = {}
     for collection in collections:
         try:
-            config = method.config if method else derive(list(collection.images), None, with_kappa=True)[0]
+            config = method.config if method else derive(list(collection.images), None)[0]
             images[collection.name] = len(config.images)
-            sizes[collection.family][len(config.images)] += 1
+            sizes[collection.family].append(len(config.images))
             key = (method and method.sha256) or _key(config)
             model = study.model.absolute() if study.model else None
             if not model and not needs_images(config):
@@ -106,8 +106,9 @@ def _plan(study: Study, fitting: Fitting, journal: Journal) -> tuple[list[Task],
                 models[model] = config
         except (PerkError, OSError) as error:
             settled.append(Outcome(collection.name, collection.subject, "failed", str(error)))
+    commonest = {family: max(multimode(counts)) for family, counts in sizes.items()}
     for index, task in enumerate(tasks):
-        own, usual = images[task.collection.name], max(multimode(sizes[task.collection.family].elements()))
+        own, usual = images[task.collection.name], commonest[task.collection.family]
         if own < usual:
             tasks[index] = replace(task, caution=f"only {own} images, where other scans have {usual}. Is one missing?")
     return tasks, settled, models
@@ -133,7 +134,7 @@ def _table(outcomes: Iterable[Outcome]) -> str:
 def run_study(study: Study, fitting: Fitting, cluster: Cluster) -> tuple[str, int]:
     """The summary table, and how many collections failed."""
     journal, remote = Journal(), cluster.scheduler or cluster.system
-    if study.report:
+    if fitting.report:
         require_extra("report", "--report")
     if remote:
         require_extra("cluster", "Running on Dask")

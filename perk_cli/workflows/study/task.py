@@ -21,7 +21,7 @@ from perk_cli.workflows.estimation import Method, closing_record, mapped_files, 
 from perk_cli.workflows.flip_mapping import Recipe, flip_map
 from perk_cli.workflows.inputs.plan import make_plan
 from perk_cli.workflows.mapping import float_maps
-from perk_cli.workflows.options import Fitting, Inputs, Study
+from perk_cli.workflows.options import AUTO, Fitting, Inputs, Study
 from perk_cli.workflows.study.collection import Collection
 from perk_cli.workflows.study.derivative import map_stem, read_record, record_path, source_uri
 
@@ -92,7 +92,7 @@ class Task:
         record = read_record(self.record)
         sizes = {self.record.with_name(name): size for name, size in record.get("sizes", {}).items()}
         whole = all(path.is_file() and path.stat().st_size == size for path, size in sizes.items())
-        reported = not self.study.report or self.record.with_name(report_names(self.record.name)[0]).exists()
+        reported = not self.fitting.report or self.record.with_name(report_names(self.record.name)[0]).exists()
         return whole and reported and record.get("fingerprint") == self.fingerprint()
 
 
@@ -149,7 +149,7 @@ def _map(task: Task, journal: Journal) -> None:
         ):
             common = {
                 "Sources": [source_uri(study, name) for name in used],
-                "SkullStripped": mask not in (None, "auto"),
+                "SkullStripped": mask not in (None, AUTO),
                 "EstimationAlgorithm": "PERK" + (", refined by least squares" if method.config.training.refine else ""),
                 "EstimationReference": "Nataraj, Nielsen, Scott and Fessler, IEEE TMI 37(9), 2018",
                 "B1Correction": correction,
@@ -184,7 +184,7 @@ def _map(task: Task, journal: Journal) -> None:
             "maps": files,
         }
         results.write_marker(record | {"fingerprint": fingerprint, "sizes": results.sizes()} | closing_record(journal))
-    if study.report:
+    if task.fitting.report:
         from perk_cli.workflows.report.page import write_report
 
         write_report(task.record, None, None, None, True, journal)
