@@ -37,3 +37,19 @@ def test_every_item_is_done_once_or_the_failure_is_raised(fault, expected):
     )
     assert expected in done.stdout + done.stderr
     assert (done.returncode == 0) == (fault == "pass")
+
+
+def test_maps_reach_the_parent_when_another_thread_ends_just_before_the_fork():
+    script = """
+import threading, numpy as np, perk_cli
+from perk_cli.workflows import mapping
+model = perk_cli.train(perk_cli.load_protocol("vfa.yaml"))
+images = perk_cli.simulate(model.config, {"T1": np.full(2_000_000, 900)})
+stop = threading.Event()
+(other := threading.Thread(target=stop.wait)).start()
+blocks = mapping._blocks
+mapping._blocks = lambda *args: (stop.set(), other.join(), blocks(*args))[-1]
+print(perk_cli.estimate(model, images, kappa=1, threads=2)["T1"].min())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60, check=True)
+    assert float(done.stdout) == pytest.approx(900, rel=1e-3)

@@ -92,6 +92,8 @@ def command(level: str, **given: Any) -> None:
 
         click.echo(summarise(study))
         return
+    if study.ignore_sidecars and not (study.config or study.model):
+        raise click.UsageError("--ignore-sidecars needs --config or --model: otherwise the sidecars are the protocol.")
     from perk_cli.workflows.study.participants import run_study
 
     source = click.get_current_context().get_parameter_source("threads")

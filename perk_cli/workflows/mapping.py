@@ -122,7 +122,7 @@ def _fit_all(
         workers, block = fitting.threads, default_block(len(scan.images), len(latent), fitting.threads)
     else:  # a grid search builds its dictionaries for each block, on threads of its own
         workers, block = 1, 2**25 // len(scan.images)
-    shared = workers > 1 and can_fork()
+    shared = workers > 1  # whether the workers are forked is settled only when they start
     maps = {name: storage.new(scan.size, np.float32, shared) for name in float_maps(scan.protocol, fitting)}
     maps["status"] = storage.new(scan.size, np.uint8, shared)
     blocks, stores = _blocks(scan, fitting.block_size or block), list(maps.values())

@@ -129,6 +129,13 @@ def test_a_subject_that_lacks_a_scan_is_warned_of(scan):
         assert words in " ".join(sidecar(paths[1])["Warnings"])
 
 
+def test_a_protocol_from_sidecars_is_not_matched_without_them(scan):
+    """The protocol sorts the angles and the files keep their own order, so two-angle SPGR would be swapped unseen."""
+    add(1)
+    refused("batch bids out participant --ignore-sidecars", says=["--ignore-sidecars", "--config"], code=2)
+    assert not Path("out").exists()
+
+
 def test_dess_as_vfa_under_its_own_acq_with_a_given_model(scan):
     path = add("1")
     for old in glob("*", "bids/sub-1/anat"):
