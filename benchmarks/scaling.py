@@ -20,8 +20,8 @@ from timing import ESTIMATE, MASK, PERK, THREADS, machine, perk, row, seconds, t
 import perk_cli
 from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.vpm import GridSearch
-from perk_cli.journal import Journal
 from perk_cli.physics.noise import PAPER_SIGMA
+from perk_cli.runtime.journal import Journal
 
 BIDS_NAMES = {"spgr5": "flip-1_VFA", "spgr15": "flip-2_VFA", "dess_e1": "echo-1_DESS", "dess_e2": "echo-2_DESS"}
 

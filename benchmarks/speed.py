@@ -32,11 +32,11 @@ from perk_cli.estimators import vpm as grid_search
 from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.model import normalise
 from perk_cli.estimators.training import Sampler, relative_errors
-from perk_cli.journal import Journal
-from perk_cli.parallel import ordered_map, spans
+from perk_cli.inputs.phantom import PhantomOptions, build_phantom
 from perk_cli.physics.noise import PAPER_SIGMA
-from perk_cli.workflows.scenes import Scene, build_truth
-from perk_cli.workflows.simulation import noisy_images
+from perk_cli.physics.simulation import noisy_images
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.parallel import ordered_map, spans
 
 VOXELS = 2_000_000
 NIBABEL_ONLY = f"""
@@ -182,7 +182,7 @@ def paper_training(folder):
 
 def vpm(folder):
     config = grid_search.over_grid(perk_cli.load_protocol("paper.yaml"))
-    values = build_truth(config, Scene(shape=(181, 217, 1))).values
+    values = build_phantom(config, PhantomOptions(shape=(181, 217, 1))).values
     inside = values["M0"] > 0
     images, known = noisy_images(config, values, PAPER_SIGMA, 0, THREADS)[:, inside], {"kappa": values["kappa"][inside]}
     search, found = grid_search.GridSearch(Forward(config), known, THREADS, Journal()), {}
@@ -301,7 +301,7 @@ def fingerprinting(folder):
 
 def sequences(folder, count=50_000):
     """Every bundled protocol on tissue from its whole prior, and the choices for a costly one."""
-    table("Protocol", "Training, s", "M voxels/s", "Median error at an SNR of 100")
+    table("SignalModel", "Training, s", "M voxels/s", "Median error at an SNR of 100")
     names = ("spgr_dess", "vfa", "vfa_spoiling", "se", "ir", "spgr_bssfp", "myelin_dess", "fisp", "cpmg")
     cases = [(f"`{name}.yaml`", name, {}) for name in names]
     cases += [(f"`cpmg.yaml`, `{key}: false`", "cpmg", {key: False}) for key in ("surrogate", "refine")]
@@ -310,7 +310,7 @@ def sequences(folder, count=50_000):
         model = perk_cli.train(protocol, threads=THREADS)
         training = time.perf_counter() - start
         signals, truth = Sampler(
-            Forward(model.config.with_training(snr=(100, 100)), model.forward.surrogate), None
+            Forward(model.protocol.with_training(snr=(100, 100)), model.forward.surrogate), None
         ).unseen(2000)
         repeats = count // 2000 * (20 if name in names[:4] else 1)
         images, known = np.tile(signals, repeats), {key: np.tile(truth[key], repeats) for key in protocol.known}

@@ -44,13 +44,14 @@ def picture():
     from matplotlib.figure import Figure
 
     import perk_cli
+    from perk_cli.inputs.phantom import PhantomOptions, build_phantom
     from perk_cli.physics.noise import PAPER_SIGMA
-    from perk_cli.workflows.report.figures import colour_map
-    from perk_cli.workflows.scenes import Scene, build_truth
+    from perk_cli.report.figures import colour_map
 
     protocol = perk_cli.load_protocol("spgr_dess.yaml")
     truth = {
-        name: flat.reshape(224, 192) for name, flat in build_truth(protocol, Scene(shape=(192, 224, 1))).values.items()
+        name: flat.reshape(224, 192)
+        for name, flat in build_phantom(protocol, PhantomOptions(shape=(192, 224, 1))).values.items()
     }
     images = perk_cli.simulate(protocol, truth, sigma=PAPER_SIGMA)
     maps = perk_cli.estimate(perk_cli.train(protocol), images, kappa=truth["kappa"], mask=truth["M0"])

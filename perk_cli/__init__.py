@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from perk_cli.errors import PerkError
+from perk_cli.runtime.errors import PerkError
 
 if TYPE_CHECKING:
     from perk_cli.api import Maps, estimate, load_model, load_protocol, save_model, simulate, train

@@ -14,23 +14,23 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import ValidationError
 
-from perk_cli.errors import PerkError, listing
 from perk_cli.estimators.model import Model
-from perk_cli.estimators.settings import Config
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.atomic import replacing
 from perk_cli.files.model_file import model_bytes, read_model
-from perk_cli.files.protocol_file import explain, locate, override, read_config
+from perk_cli.files.protocol_file import explain, locate, override, read_protocol
 from perk_cli.files.stores import Storage
-from perk_cli.journal import Journal
-from perk_cli.parallel import default_threads
-from perk_cli.physics.protocol import standard_name
-from perk_cli.workflows.arrays import scan_of_arrays
-from perk_cli.workflows.inputs.survey import survey
-from perk_cli.workflows.mapping import map_scan
-from perk_cli.workflows.options import Fitting, Inputs
-from perk_cli.workflows.scenes import check_values
-from perk_cli.workflows.simulation import noisy_images
-from perk_cli.workflows.training import train_model
+from perk_cli.inputs.arrays import image_set_of_arrays
+from perk_cli.inputs.phantom import check_values
+from perk_cli.inputs.survey import survey
+from perk_cli.mapping.training import train_model
+from perk_cli.mapping.voxels import map_images
+from perk_cli.physics.signal_model import standard_name
+from perk_cli.physics.simulation import noisy_images
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import FitOptions, Inputs
+from perk_cli.runtime.parallel import default_threads
 
 
 @dataclass(frozen=True)
@@ -52,31 +52,33 @@ def _threads(threads: int | None) -> int:
     return threads or default_threads()
 
 
-def load_protocol(source: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
+def load_protocol(source: str | os.PathLike[str] | Mapping[str, Any]) -> Protocol:
     """From a file, from the bundled protocol of that name, or from a mapping with a protocol file's keys."""
     if not isinstance(source, Mapping):
-        return read_config(locate(Path(source), Journal(chatty=False)))
+        return read_protocol(locate(Path(source), Journal(chatty=False)))
     try:
-        return Config.model_validate(dict(source))
+        return Protocol.model_validate(dict(source))
     except ValidationError as error:
         raise PerkError(f"protocol: {explain(error)[1]}") from error
 
 
-def train(protocol: Config, *, seed: int | None = None, threads: int | None = None) -> Model:
+def train(protocol: Protocol, *, seed: int | None = None, threads: int | None = None) -> Model:
     """Train the protocol's estimator. One that is trained for given images needs `perk train --images`."""
     return train_model(override(protocol, "training", seed=seed), None, _threads(threads), Journal(chatty=False))
 
 
 def save_model(model: Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write `model` as a model file. An existing file is replaced only with `overwrite`."""
     with replacing(Path(path), overwrite) as temporary:
         temporary.write_bytes(model_bytes(model))
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
+    """Read a model file that this release or an earlier one wrote."""
     return read_model(Path(path))[0]
 
 
-def simulate(protocol: Config, tissue: Mapping[str, ArrayLike], *, sigma: float = 0.0, seed: int = 0) -> NDArray[Any]:
+def simulate(protocol: Protocol, tissue: Mapping[str, ArrayLike], *, sigma: float = 0.0, seed: int = 0) -> NDArray[Any]:
     """Images of `tissue`, whose values broadcast together. M0 and κ default to 1.
 
     >>> simulate(load_protocol("spgr_dess.yaml"), {"M0": 0.77, "T1": 832, "T2": 79.6}).round(4)
@@ -116,15 +118,12 @@ def estimate(
     """
     if sigma is not None and not 0 < sigma < math.inf:
         raise PerkError(f"sigma is {sigma}. Give a positive number, or None to estimate it.")
-    journal, storage, fitting = (
-        Journal(chatty=False),
-        Storage(),
-        Fitting(_threads(threads), uncertainty, rician),
-    )
+    journal, storage = Journal(chatty=False), Storage()
+    options = FitOptions(_threads(threads), uncertainty, rician)
     given = {**(known or {}), **({} if kappa is None else {"kappa": kappa})}
-    scan, shape, order = scan_of_arrays(model.config, images, given, mask, journal)
-    found = survey(scan, Inputs(sigma=sigma), storage, fitting.threads, journal)
-    mapped = map_scan(scan, found, model, fitting, storage, journal)
-    maps = {name: store[0 : scan.size].reshape(shape, order=order) for name, store in mapped.maps.items()}
+    image_set, shape, order = image_set_of_arrays(model.protocol, images, given, mask, journal)
+    found = survey(image_set, Inputs(sigma=sigma), storage, options.threads, journal)
+    mapped = map_images(image_set, found, model, options, storage, journal)
+    maps = {name: store[0 : image_set.size].reshape(shape, order=order) for name, store in mapped.maps.items()}
     status = maps.pop("status")
     return Maps(maps, status, mapped.sigma, tuple(journal.warnings))

@@ -4,8 +4,8 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.journal import Journal
-from perk_cli.workflows.options import Inputs
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Inputs
 
 
 def _tissues(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> list[dict[str, float]]:
@@ -40,10 +40,10 @@ def command(**given: Any) -> None:
     σ defaults to the paper's, 3.8607e-4, or to a raw-magnitude model's own.
     """
     shared.one_method(given)
-    from perk_cli.workflows.analysis import analyse, as_text
-    from perk_cli.workflows.estimation import open_method
+    from perk_cli.mapping.method import open_method
+    from perk_cli.workflows.analyze import analyze, as_text
 
     journal, inputs, seed = Journal(), shared.take(Inputs, given), given["seed"]
     method = open_method(given["model"], given["config"], journal, seed)
-    result = analyse(method, given["at"], inputs, given["method"], given["draws"], seed or 0, given["threads"], journal)
+    result = analyze(method, given["at"], inputs, given["method"], given["draws"], seed or 0, given["threads"], journal)
     click.echo(json.dumps(result, indent=2) if given["as_json"] else as_text(result))

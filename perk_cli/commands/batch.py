@@ -4,8 +4,8 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.errors import PerkError
-from perk_cli.workflows.options import Cluster, Fitting, Study
+from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.options import Cluster, FitOptions, Study
 
 
 def _shard(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -88,18 +88,18 @@ def command(level: str, **given: Any) -> None:
             raise click.UsageError(f"Give only one of --{pair[0]} and --{pair[1].replace('system', 'cluster')}.")
     study = shared.take(Study, given)
     if level == "group":
-        from perk_cli.workflows.study.group import summarise
+        from perk_cli.study.group import summarise
 
         click.echo(summarise(study))
         return
     if study.ignore_sidecars and not (study.config or study.model):
         raise click.UsageError("--ignore-sidecars needs --config or --model: otherwise the sidecars are the protocol.")
-    from perk_cli.workflows.study.participants import run_study
+    from perk_cli.study.participants import run_study
 
     source = click.get_current_context().get_parameter_source("threads")
     if (given["scheduler"] or given["system"]) and source is click.core.ParameterSource.DEFAULT:
         given["threads"] = 1  # this machine's size says nothing of a worker's
-    table, failed = run_study(study, shared.take(Fitting, given), shared.take(Cluster, given))
+    table, failed = run_study(study, shared.take(FitOptions, given), shared.take(Cluster, given))
     click.echo(table)
     if failed:
         raise PerkError(f"{failed} failed: see the table. Mend them and run again; what is complete is skipped.")

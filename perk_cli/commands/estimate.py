@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.journal import Journal
+from perk_cli.runtime.journal import Journal
 
 
 @click.command("estimate", cls=shared.Command)
@@ -22,8 +22,8 @@ from perk_cli.journal import Journal
 def command(**given: Any) -> None:
     """Map one scan. With --config, train first, in memory."""
     shared.one_method(given)
-    from perk_cli.workflows.estimation import open_method
+    from perk_cli.mapping.method import open_method
 
     journal = Journal()
     method = open_method(given["model"], given["config"], journal, given["seed"])
-    shared.map_one_scan(method, given, journal)
+    shared.map_image_set(method, given, journal)

@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.workflows.options import Inputs, Output
+from perk_cli.runtime.options import Inputs, Output
 
 _SETTINGS = (
     "log2_bandwidths",

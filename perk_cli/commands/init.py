@@ -19,6 +19,6 @@ from perk_cli.commands import shared
 @shared.quiet
 def command(files: tuple[str, ...], sequence: str | None, out: Path, overwrite: bool) -> None:
     """Write a protocol from the sidecars of FILES, and print it."""
-    from perk_cli.workflows.derivation import init_protocol
+    from perk_cli.workflows.init import init_protocol
 
     click.echo(init_protocol(list(files), sequence, None if str(out) == "-" else out, overwrite), nl=False)

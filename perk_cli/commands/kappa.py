@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.workflows.options import Inputs
+from perk_cli.runtime.options import Inputs
 
 _ANGLE = shared.Number(5, 180)
 _COMMON = shared.stack(
@@ -22,10 +22,11 @@ _COMMON = shared.stack(
 
 
 def _run(method: str, given: dict[str, Any]) -> None:
-    from perk_cli.workflows.flip_mapping import Recipe, flip_map_to_file
+    from perk_cli.inputs.kappa_scans import KappaMethod
+    from perk_cli.workflows.kappa import kappa_to_file
 
-    recipe = shared.take(Recipe, given | {"method": method})
-    flip_map_to_file(recipe, shared.take(Inputs, given), given["out"], given["overwrite"])
+    recipe = shared.take(KappaMethod, given | {"method": method})
+    kappa_to_file(recipe, shared.take(Inputs, given), given["out"], given["overwrite"])
 
 
 @click.group("kappa")

@@ -23,8 +23,8 @@ from perk_cli.commands import (
     train,
     vpm,
 )
-from perk_cli.errors import PerkError
-from perk_cli.journal import log
+from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.journal import log
 
 
 class _Stderr(logging.Handler):
@@ -70,6 +70,7 @@ def _stop(number: int, frame: FrameType | None) -> None:
 
 
 def main() -> None:
+    """Run the `perk` command as a process of its own."""
     signal.signal(signal.SIGTERM, _stop)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # perk has its own workers; a pool per core would only idle
     for stream in (sys.stdout, sys.stderr):

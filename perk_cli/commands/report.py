@@ -3,8 +3,6 @@ from pathlib import Path
 import click
 
 from perk_cli.commands import shared
-from perk_cli.errors import require_extra
-from perk_cli.journal import Journal
 
 
 @click.command("report")
@@ -25,7 +23,6 @@ from perk_cli.journal import Journal
 @shared.quiet
 def command(maps_dir: Path, labels: str | None, truth: Path | None, out: Path | None, overwrite: bool) -> None:
     """Write one self-contained HTML page on the maps in MAPS_DIR."""
-    require_extra("report", "perk report")
-    from perk_cli.workflows.report.page import write_report
+    from perk_cli.workflows.report import report_on
 
-    write_report(maps_dir, labels, truth, out, overwrite, Journal())
+    report_on(maps_dir, labels, truth, out, overwrite)

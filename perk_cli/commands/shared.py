@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import click
 
-from perk_cli.journal import Journal, log
-from perk_cli.parallel import default_threads
-from perk_cli.workflows.options import Fitting, Inputs, Output
+from perk_cli.runtime.journal import Journal, log
+from perk_cli.runtime.options import FitOptions, Inputs, Output
+from perk_cli.runtime.parallel import default_threads
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -29,6 +29,8 @@ class Many(click.Option):
 
 
 class Command(click.Command):
+    """A command that understands options of the class `Many`."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         greedy = {flag for param in self.params if isinstance(param, Many) for flag in param.opts}
         spread: list[str] = []
@@ -48,7 +50,8 @@ class Number(click.FloatRange):
     """A range that also refuses NaN."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if not math.isfinite(number := super().convert(value, param, ctx)):
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
             self.fail(f"{value} is not a finite number.", param, ctx)
         return number
 
@@ -68,6 +71,7 @@ def assignments(texts: tuple[str, ...] | list[str], convert: Callable[[str], T])
 
 
 def named(flag: str, *names: str, metavar: str, help: str, convert: Callable[[str], Any] = str) -> Callable[[F], F]:
+    """An option that is repeated as NAME=VALUE, and gives a dictionary."""
     return click.option(
         flag,
         *names,
@@ -92,6 +96,8 @@ def _quieten(ctx: click.Context, param: click.Parameter, quiet: bool) -> None:
 
 
 def stack(*options: Callable[[F], F]) -> Callable[[F], F]:
+    """Several option decorators as one, in the order of the help."""
+
     def apply(function: F) -> F:
         for option in reversed(options):
             function = option(function)
@@ -106,15 +112,16 @@ def take(kind: Callable[..., T], given: dict[str, Any]) -> T:
 
 
 def one_method(given: dict[str, Any]) -> None:
+    """Refuse a command line that gives both --model and --config, or neither."""
     if bool(given["model"]) == bool(given["config"]):
         raise click.UsageError("Give either --model or --config.")
 
 
-def map_one_scan(method: Any, given: dict[str, Any], journal: Journal) -> None:
+def map_image_set(method: Any, given: dict[str, Any], journal: Journal) -> None:
     """Act on the options of `mapping`."""
-    from perk_cli.workflows.estimation import dry_run, estimate_to_folder
+    from perk_cli.workflows.estimate import dry_run, estimate_to_folder
 
-    job = method, take(Inputs, given), take(Fitting, given), take(Output, given)
+    job = method, take(Inputs, given), take(FitOptions, given), take(Output, given)
     if given["dry_run"]:
         click.echo(dry_run(*job))
     else:
@@ -122,10 +129,12 @@ def map_one_scan(method: Any, given: dict[str, Any], journal: Journal) -> None:
 
 
 def config(required: bool) -> Callable[[F], F]:
+    """The option --config."""
     return click.option("--config", type=PATH, required=required, help="A protocol file, or a bundled one's name.")
 
 
 def out(default: str) -> Callable[[F], F]:
+    """The options --out and --overwrite."""
     return stack(
         click.option("--out", type=PATH, default=default, show_default=True, help="Where to write."),
         overwrite,
@@ -133,6 +142,7 @@ def out(default: str) -> Callable[[F], F]:
 
 
 def images(required: bool, help: str) -> Callable[[F], F]:
+    """The option --images, with those that say how to read it."""
     return stack(
         click.option("--images", cls=Many, required=required, metavar="FILE...", help=help),
         click.option("--image-axis", type=int, help="The axis that runs over the images in an array, from 0."),

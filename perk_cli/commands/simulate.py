@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.workflows.options import Output
+from perk_cli.runtime.options import Output
 
 
 @click.command("simulate", cls=shared.Command)
@@ -45,7 +45,9 @@ from perk_cli.workflows.options import Output
 @shared.running
 def command(**given: Any) -> None:
     """Simulate a scan, with its κ map, mask and truth."""
-    from perk_cli.workflows.scenes import Scene
-    from perk_cli.workflows.simulation import simulate_to_folder
+    from perk_cli.inputs.phantom import PhantomOptions
+    from perk_cli.workflows.simulate import simulate_to_folder
 
-    simulate_to_folder(given["config"], shared.take(Scene, given), shared.take(Output, given), given["threads"])
+    simulate_to_folder(
+        given["config"], shared.take(PhantomOptions, given), shared.take(Output, given), given["threads"]
+    )

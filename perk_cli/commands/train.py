@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.workflows.options import Inputs, Output
+from perk_cli.runtime.options import Inputs, Output
 
 
 @click.command("train", cls=shared.Command)
@@ -16,7 +16,7 @@ from perk_cli.workflows.options import Inputs, Output
 @shared.running
 def command(config: Path, out: Path | None, **given: Any) -> None:
     """Train a model for a protocol, and report its error."""
-    from perk_cli.workflows.training import train_to_file
+    from perk_cli.workflows.train import train_to_file
 
     output = Output(out or Path(f"{config.stem}.h5"), given["overwrite"])
     train_to_file(config, shared.take(Inputs, given), output, given["seed"], given["threads"])

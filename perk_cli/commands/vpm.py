@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.journal import Journal
+from perk_cli.runtime.journal import Journal
 
 
 @click.command("vpm", cls=shared.Command)
@@ -18,8 +18,8 @@ from perk_cli.journal import Journal
 @shared.running
 def command(**given: Any) -> None:
     """Map one scan by variable projection and grid search."""
-    from perk_cli.workflows.estimation import open_grid_search
+    from perk_cli.workflows.vpm import open_grid_search
 
     journal = Journal()
     method = open_grid_search(given["config"], given["points"], given["clusters"], journal)
-    shared.map_one_scan(method, given, journal)
+    shared.map_image_set(method, given, journal)

@@ -31,6 +31,7 @@ class Coordinates:
         return self.encode(self.clip(values)).astype(np.float32)
 
     def decode(self, position: Array) -> Array:
+        """Physical values from coordinates, of shape (parameters, voxels)."""
         values = np.empty_like(position)
         for row, out, unit in zip(position, values, self.units, strict=True):
             if unit:
@@ -40,6 +41,7 @@ class Coordinates:
         return values
 
     def named(self, position: Array) -> dict[str, Array]:
+        """The physical values at `position`, by name."""
         return dict(zip(self.names, self.decode(position), strict=True))
 
     def derivative(self, values: Array) -> Array:

@@ -6,54 +6,50 @@ from functools import cached_property
 import numpy as np
 
 from perk_cli.estimators.coordinates import Coordinates
-from perk_cli.estimators.settings import Config
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.subspace import Subspace, learn_subspace
 from perk_cli.estimators.surrogate import MAX_ERROR, Surrogate, learn_surrogate
-from perk_cli.journal import Journal
-from perk_cli.parallel import ordered_map, single_blas, spans
-from perk_cli.physics.protocol import Protocol, Values
+from perk_cli.physics.signal_model import Values
+from perk_cli.physics.simulation import exact_amplitudes
 from perk_cli.physics.tissue import Array, Tissue
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.parallel import single_blas
 
 Known = Mapping[str, Array]
 SUBSPACE_ABOVE_IMAGES = 64
 _DIFFERENCE_STEP = 1e-6
 
 
-def exact_amplitudes(protocol: Protocol, values: Known, threads: int = 1) -> Array:
-    """`Protocol.amplitudes` in blocks that stay in the cache."""
-    count = len(next(iter(values.values())))
-    blocks = spans(count, max(64, 2**16 // len(protocol.images)))
-    parts = ordered_map(lambda s: protocol.amplitudes({n: v[s] for n, v in values.items()}), blocks, threads)
-    return np.concatenate(list(parts), axis=1)
-
-
 class Forward:
     """Signals have shape (size, voxels): one row for each image, or for each dimension of the subspace."""
 
-    def __init__(self, config: Config, surrogate: Surrogate | None = None, subspace: Subspace | None = None):
-        self.config, self.surrogate, self.subspace = config, surrogate, subspace
-        self.latent = Coordinates(config.latent)
-        self.box = Coordinates(config.priors)
-        self.size = len(subspace.basis) if subspace else len(config.images)
-        self._analytic = config.pools == 1 and all(
+    def __init__(self, protocol: Protocol, surrogate: Surrogate | None = None, subspace: Subspace | None = None):
+        self.protocol, self.surrogate, self.subspace = protocol, surrogate, subspace
+        self.latent = Coordinates(protocol.latent)
+        self.box = Coordinates(protocol.priors)
+        self.size = len(subspace.basis) if subspace else len(protocol.images)
+        self._analytic = protocol.pools == 1 and all(
             not scan.costly and p.name in scan.analytic
-            for scan in config.scans
+            for scan in protocol.scans
             for p in scan.parameters
-            if p.name in config.latent
+            if p.name in protocol.latent
         )
-        self._keeps_sign = config.signed.all() or (config.pools == 1 and all(scan.nonnegative for scan in config.scans))
+        self._keeps_sign = protocol.signed.all() or (
+            protocol.pools == 1 and all(scan.nonnegative for scan in protocol.scans)
+        )
 
-    def under(self, config: Config) -> "Forward":
-        """The same signal model, for a config that differs only in its training settings."""
-        return Forward(config, self.surrogate, self.subspace)
+    def under(self, protocol: Protocol) -> "Forward":
+        """The same signal model, for a protocol that differs only in its training settings."""
+        return Forward(protocol, self.surrogate, self.subspace)
 
     @property
     def degrees_of_freedom(self) -> int:
-        return self.size - len(self.config.latent) - 1
+        """How many of a voxel's samples are left to judge the fit by."""
+        return self.size - len(self.protocol.latent) - 1
 
     def observe(self, images: Array) -> Array:
         """Measured images (images, voxels) as signals."""
-        return self.subspace.project(images, self.config.signed) if self.subspace else images
+        return self.subspace.project(images, self.protocol.signed) if self.subspace else images
 
     def in_box(self, values: Values) -> Array:
         """Latent and known parameters scaled to [−1, 1]."""
@@ -65,10 +61,11 @@ class Forward:
         if self.surrogate:
             amplitudes = self.surrogate.combine(self.surrogate.coefficients, self.in_box(values))
         else:
-            amplitudes = self.config.amplitudes(values)
+            amplitudes = self.protocol.amplitudes(values)
         return amplitudes if self._keeps_sign else np.abs(amplitudes, out=amplitudes, where=self._magnitudes)
 
     def signals(self, values: Known) -> Array:
+        """Noiseless signals at M0 = 1, as `observe` would give them."""
         if self.surrogate and self._keeps_sign:
             return self.surrogate.combine(self._series[: self.size], self.in_box(values))
         images = self.images(values)
@@ -89,7 +86,7 @@ class Forward:
 
     @property
     def _magnitudes(self) -> Array:
-        return ~self.config.signed[:, None]
+        return ~self.protocol.signed[:, None]
 
     @cached_property
     def _series(self) -> Array:
@@ -104,54 +101,54 @@ class Forward:
 
     def _by_slopes(self, position: Array, known: Known) -> Array:
         latent = self.latent.named(position)
-        tissue = Tissue({**self.config.constants, **known, **latent}, np.float32)
-        stack = np.empty((1 + len(latent), len(self.config.images), position.shape[1]), np.float32)
+        tissue = Tissue({**self.protocol.constants, **known, **latent}, np.float32)
+        stack = np.empty((1 + len(latent), len(self.protocol.images), position.shape[1]), np.float32)
         row = 0
-        for scan, images in zip(self.config.scans, self.config.scan_images, strict=True):
+        for scan, images in zip(self.protocol.scans, self.protocol.scan_images, strict=True):
             rows = stack[:, row : row + len(images)]
             rows[0], slopes = scan.slopes(tissue)
             for out, name in zip(rows[1:], latent, strict=True):
                 out[...] = slopes.get(name, 0)
             row += len(images)
         for slope, (name, value), unit in zip(stack[1:], latent.items(), self.latent.units, strict=True):
-            if not self.config.parameters[name].positive:
+            if not self.protocol.parameters[name].positive:
                 slope *= unit or value
             elif unit:
                 slope *= unit / value
         return stack
 
     def _by_differences(self, position: Array, known: Known) -> Array:
-        stack = np.empty((1 + len(position), len(self.config.images), position.shape[1]), np.float32)
+        stack = np.empty((1 + len(position), len(self.protocol.images), position.shape[1]), np.float32)
         position = position.astype(np.float64)
-        stack[0] = base = self.config.amplitudes({**known, **self.latent.named(position)})
+        stack[0] = base = self.protocol.amplitudes({**known, **self.latent.named(position)})
         for out, step in zip(stack[1:], _DIFFERENCE_STEP * np.eye(len(position))[:, :, None], strict=True):
-            moved = self.config.amplitudes({**known, **self.latent.named(position + step)})
+            moved = self.protocol.amplitudes({**known, **self.latent.named(position + step)})
             out[...] = (moved - base) / _DIFFERENCE_STEP
         return stack
 
 
-def build_forward(config: Config, threads: int, journal: Journal) -> Forward:
+def build_forward(protocol: Protocol, threads: int, journal: Journal) -> Forward:
     """Learn the surrogate and the subspace, where the protocol calls for them."""
-    forward, settings = Forward(config), config.training
+    forward, settings = Forward(protocol), protocol.training
     rng = np.random.default_rng([settings.seed, 0])
     box = forward.box
 
     def exact(position: Array) -> Array:
-        return exact_amplitudes(config, box.named(box.low + (position + 1) / 2 * (box.high - box.low)), threads)
+        return exact_amplitudes(protocol, box.named(box.low + (position + 1) / 2 * (box.high - box.low)), threads)
 
     with single_blas():
-        if config.costly and settings.surrogate:
-            surrogate = learn_surrogate(exact, forward.in_box(config.draw(128, rng)))
-            forward = Forward(config, surrogate)
+        if protocol.costly and settings.surrogate:
+            surrogate = learn_surrogate(exact, forward.in_box(protocol.draw(128, rng)))
+            forward = Forward(protocol, surrogate)
             if surrogate:
                 terms = len(surrogate.degrees)
                 journal.note(f"learned the signal model in {terms} terms; largest error {surrogate.error:.1e}")
             else:
                 journal.note(f"no fast copy of the signal model is within {MAX_ERROR:g}; using the slow one")
-        long = len(config.images) > SUBSPACE_ABOVE_IMAGES and not settings.raw
-        if settings.subspace or long or config.signed.any():
-            signals = forward.images(config.draw(2000, rng))
-            subspace = learn_subspace(signals, settings.subspace, len(config.latent) + 3)
-            forward = Forward(config, forward.surrogate, subspace)
-            journal.note(f"{len(config.images)} images are projected on {forward.size} singular vectors")
+        long = len(protocol.images) > SUBSPACE_ABOVE_IMAGES and not settings.raw
+        if settings.subspace or long or protocol.signed.any():
+            signals = forward.images(protocol.draw(2000, rng))
+            subspace = learn_subspace(signals, settings.subspace, len(protocol.latent) + 3)
+            forward = Forward(protocol, forward.surrogate, subspace)
+            journal.note(f"{len(protocol.images)} images are projected on {forward.size} singular vectors")
     return forward

@@ -7,23 +7,23 @@ import numpy as np
 
 from perk_cli.estimators.regression import Regression
 from perk_cli.estimators.training import Sampler, relative_errors
-from perk_cli.journal import Journal
-from perk_cli.parallel import ordered_map, spans
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.parallel import ordered_map, spans
 
 _BLOCK = 8192
 
 
 def _squared_errors(sampler: Sampler, stacked: Regression, weights: dict[str, float], span: slice) -> Array:
     """The weighted sum over one block of unseen samples, for each ρ whose weights `stacked` holds."""
-    forward, config = sampler.forward, sampler.forward.config
+    forward, protocol = sampler.forward, sampler.forward.protocol
     signals, truth = sampler.unseen(span.stop - span.start, 1 + span.start // _BLOCK)
     totals = []
-    for guess in stacked.predict(sampler.regressors(signals, truth)).reshape(-1, len(config.targets), len(signals.T)):
+    for guess in stacked.predict(sampler.regressors(signals, truth)).reshape(-1, len(protocol.targets), len(signals.T)):
         if not sampler.calibration:
             guess = forward.latent.decode(np.clip(guess, forward.latent.low, forward.latent.high))
-        estimates = dict(zip(config.targets, guess, strict=True))
-        errors = (w * relative_errors(config, n, estimates[n], truth[n]) ** 2 for n, w in weights.items())
+        estimates = dict(zip(protocol.targets, guess, strict=True))
+        errors = (w * relative_errors(protocol, n, estimates[n], truth[n]) ** 2 for n, w in weights.items())
         totals.append(sum(error.sum() for error in errors))
     return np.array(totals)
 

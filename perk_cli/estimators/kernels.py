@@ -23,6 +23,7 @@ class RandomFeatures:
 
     @classmethod
     def draw(cls, features: int, inputs: int, rng: np.random.Generator) -> "RandomFeatures":
+        """Features whose products approach a Gaussian kernel of unit width."""
         phases = rng.uniform(-np.pi, np.pi, (features, 1))
         return cls(np.hstack([rng.standard_normal((features, inputs)), phases]).astype(np.float32))
 
@@ -31,6 +32,7 @@ class RandomFeatures:
         return self.frequencies
 
     def lift(self, inputs: Array, out: Array | None = None) -> Array:
+        """The features of `inputs`: (features, voxels)."""
         out = np.matmul(self.frequencies, inputs, out=out)
         return np.cos(out, out=out)
 
@@ -55,6 +57,7 @@ class ExactKernel:
         return self.centres
 
     def lift(self, inputs: Array, out: Array | None = None) -> Array:
+        """The kernel between each training sample and `inputs`: (samples, voxels)."""
         inputs = inputs.astype(np.float64, copy=False)
         out = np.matmul(self.centres, inputs, out=out)
         out -= 0.5 * np.square(self.centres).sum(axis=1, keepdims=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from perk_cli.estimators.forward import Forward, Known
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.refinement import Refined, project, refine_globally
 from perk_cli.estimators.regression import Regression
-from perk_cli.estimators.settings import Config
 from perk_cli.estimators.small_systems import dot
 from perk_cli.estimators.status import Status
 from perk_cli.physics.tissue import Array
@@ -45,15 +45,15 @@ def normalise(signals: Array) -> tuple[Array, Array]:
     return (signals / norm).astype(np.float32), norm.astype(np.float32)
 
 
-def regressors(config: Config, signals: Array, known: Known) -> list[Array]:
-    """The rows of `signals`, raw or of unit norm as the config has it, then the known parameters."""
-    return [*signals, *(np.broadcast_to(known[name], signals.shape[1]) for name in config.known)]
+def regressors(protocol: Protocol, signals: Array, known: Known) -> list[Array]:
+    """The rows of `signals`, raw or of unit norm as the protocol has it, then the known parameters."""
+    return [*signals, *(np.broadcast_to(known[name], signals.shape[1]) for name in protocol.known)]
 
 
 def conclude(forward: Forward, refined: Refined, norm: Array) -> Solution:
     """A solution in physical units, with bounds and failures marked."""
     latent = forward.latent
-    flagged = [prior.flag_bounds for prior in forward.config.latent.values()]
+    flagged = [prior.flag_bounds for prior in forward.protocol.latent.values()]
     at_bound = ((refined.position <= latent.low) | (refined.position >= latent.high))[flagged].any(axis=0)
     status = np.asarray(at_bound) * np.uint8(Status.AT_BOUND)
     if not refined.converged.all():
@@ -71,12 +71,12 @@ class Model:
     errors: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
-    def config(self) -> Config:
-        return self.forward.config
+    def protocol(self) -> Protocol:
+        return self.forward.protocol
 
     @property
     def refines(self) -> bool:
-        return self.config.training.refine
+        return self.protocol.training.refine
 
     @property
     def least_squares(self) -> bool:
@@ -86,7 +86,7 @@ class Model:
         """Estimate from `signals` (size, voxels). Refinement leaves out the samples that are not `valid`."""
         unit, norm = normalise(signals)
         latent = self.forward.latent
-        guess = self.regression.predict(regressors(self.config, signals if self.calibration else unit, known))
+        guess = self.regression.predict(regressors(self.protocol, signals if self.calibration else unit, known))
         if not self.refines:
             if self.calibration:
                 return self._as_regressed(self.calibration, guess, signals, known)

@@ -16,6 +16,8 @@ _TINY = 1e-30
 
 @dataclass
 class Refined:
+    """Where refinement ended, in search coordinates."""
+
     position: Array
     scale: Array
     """M0 for the unit signal."""
@@ -23,6 +25,7 @@ class Refined:
 
 
 def subset(known: Known, chosen: Array) -> Known:
+    """The known values of the `chosen` voxels. One that all voxels share stays as it is."""
     return {name: value.take(chosen) if value.size > 1 else value for name, value in known.items()}
 
 
@@ -98,7 +101,7 @@ def refine(
     A step below the tolerance is taken without a check: the error left is about its square.
     Where the cost is flat, a voxel stops once its step is below 3 × tolerance standard deviations.
     """
-    settings, low, high = forward.config.training, forward.latent.low, forward.latent.high
+    settings, low, high = forward.protocol.training, forward.latent.low, forward.latent.high
     tolerance = settings.tolerance / strictness
     negligible = (3 * tolerance) ** 2 / max(forward.degrees_of_freedom, 1)
     position = np.clip(start, low, high)
@@ -158,8 +161,8 @@ def _starts(forward: Forward, first: Array, best: Array) -> Iterator[Array]:
     """
     low, width = forward.latent.low, forward.latent.high - forward.latent.low
     count, (axis, *others) = (
-        forward.config.training.restarts or 0,
-        np.flatnonzero(forward.config.multimodal).tolist() or [0],
+        forward.protocol.training.restarts or 0,
+        np.flatnonzero(forward.protocol.multimodal).tolist() or [0],
     )
     near = count // 6 * 2
     ends = (0.1, 0.9)
@@ -176,7 +179,7 @@ def _starts(forward: Forward, first: Array, best: Array) -> Iterator[Array]:
 def refine_globally(forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None) -> Refined:
     """`refine`, then again from points around the best so far, for models with local minima."""
     best = refine(forward, unit, known, start, valid)
-    if not forward.config.training.restarts:
+    if not forward.protocol.training.restarts:
         return best
     best_cost = _evaluate(forward, unit, known, best.position, valid)[1]
     for elsewhere in _starts(forward, best.position.copy(), best.position):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from perk_cli.estimators.kernels import ExactKernel, Kernel, RandomFeatures
-from perk_cli.journal import Journal
-from perk_cli.parallel import ordered_map, single_blas, spans
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.parallel import ordered_map, single_blas, spans
 
 Batch = Callable[[int], tuple[Array, Array]]
 """From a block's number to its regressors (inputs, samples) and targets (targets, samples)."""
@@ -45,6 +45,7 @@ class Regression:
     linear: Array
 
     def predict(self, regressors: Array | Sequence[Array]) -> Array:
+        """The targets (targets, voxels) in float32, from one row for each regressor."""
         count, table = len(regressors[0]), self.kernel.table
         # Every product has one shape, so a voxel's rounding does not depend on where it lies in a block.
         width = max(64, _CACHE_VALUES // len(table) // 64 * 64)

@@ -16,6 +16,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def gram(columns: Array) -> Triangle:
+    """The inner products of `columns` (columns, images, voxels) with each other."""
     return [list(dot(columns[: i + 1], columns[i])) for i in range(len(columns))]
 
 
@@ -37,6 +38,7 @@ def solve(matrix: Triangle, right: Array) -> Array:
 
 
 def inverse_diagonal(matrix: Triangle) -> Array:
+    """The diagonal of the inverse of a positive definite matrix: (size, voxels)."""
     size, like = len(matrix), matrix[0][0]
     units = np.eye(size, dtype=like.dtype)[:, :, None] + np.zeros_like(like)
     return np.array([solve(matrix, units[k])[k] for k in range(size)])

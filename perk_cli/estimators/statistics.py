@@ -3,22 +3,22 @@
 import numpy as np
 
 from perk_cli.estimators.model import Model
-from perk_cli.parallel import ordered_map, spans
 from perk_cli.physics.noise import add_noise
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.parallel import ordered_map, spans
 
 _GAUSSIAN_FROM_SNR = 10
 
 
 def _truth(model: Model, tissue: dict[str, float]) -> tuple[Array, Array]:
     """The true parameters, and the noiseless images (images, 1)."""
-    signals = tissue["M0"] * model.config.signals({name: tissue[name] for name in model.config.priors})
-    return np.array([tissue[name] for name in ("M0", *model.config.latent)]), signals
+    signals = tissue["M0"] * model.protocol.signals({name: tissue[name] for name in model.protocol.priors})
+    return np.array([tissue[name] for name in ("M0", *model.protocol.latent)]), signals
 
 
 def closed_form_obstacle(model: Model, tissue: dict[str, float], sigma: float) -> str | None:
     """Why `closed_form` does not hold, or None if it does."""
-    settings = model.config.training
+    settings = model.protocol.training
     if not settings.raw:
         return "the signals are normalised"
     if settings.refine:
@@ -33,7 +33,7 @@ def closed_form_obstacle(model: Model, tissue: dict[str, float], sigma: float) -
 def closed_form(model: Model, tissue: dict[str, float], sigma: float) -> tuple[Array, Array]:
     """Taking each magnitude as Gaussian, with mean sqrt(s² + σ²) and variance σ²."""
     truth, signals = _truth(model, tissue)
-    regression, known = model.regression, [tissue[name] for name in model.config.known]
+    regression, known = model.regression, [tissue[name] for name in model.protocol.known]
     scaling = regression.scaling
     mean = (np.concatenate([np.hypot(signals[:, 0], sigma), known]) - scaling.centre) / scaling.bandwidth
     variance = np.zeros(len(mean) + 1)
@@ -45,12 +45,13 @@ def closed_form(model: Model, tissue: dict[str, float], sigma: float) -> tuple[A
 def monte_carlo(
     model: Model, tissue: dict[str, float], sigma: float, draws: int, seed: int, threads: int
 ) -> tuple[Array, Array]:
+    """The bias and covariance over `draws` noisy copies of one tissue."""
     truth, signals = _truth(model, tissue)
-    known = {name: np.full(1, tissue[name], np.float32) for name in model.config.known}
+    known = {name: np.full(1, tissue[name], np.float32) for name in model.protocol.known}
 
     def block(span: slice) -> Array:
         rng = np.random.default_rng([seed, span.start])
-        noisy = add_noise(np.repeat(signals, span.stop - span.start, axis=1), sigma, model.config.signed, rng)
+        noisy = add_noise(np.repeat(signals, span.stop - span.start, axis=1), sigma, model.protocol.signed, rng)
         with np.errstate(all="ignore"):
             solution = model.solve(model.forward.observe(noisy), known)
         return np.vstack([solution.m0, solution.latent])

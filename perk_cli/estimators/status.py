@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
+    """How one voxel's fit ended. Released codes never change."""
+
     FITTED = 0
     OUTSIDE_MASK = 1
     UNUSABLE_INPUT = 2

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.parallel import spans
 
 MAX_ERROR = 1e-3
 _TAIL = 1e-5

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 from scipy.spatial import KDTree
 
-from perk_cli.errors import PerkError
 from perk_cli.estimators.forward import Forward, Known
 from perk_cli.estimators.model import Solution
-from perk_cli.estimators.settings import Config
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.status import Status
-from perk_cli.forking import unordered_map
-from perk_cli.journal import Journal
-from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.forking import unordered_map
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.parallel import spans
 
 MAX_DICTIONARY_BYTES = 2e9
 TREE_UP_TO_SIZE = 12
@@ -23,10 +23,10 @@ _TREE_FROM_VOXELS = 64
 _RUN = 100
 
 
-def grid_axes(config: Config, size: int) -> list[Array]:
+def grid_axes(protocol: Protocol, size: int) -> list[Array]:
     """The values of each latent parameter. A dictionary of `size` rows that is too large is refused."""
-    points = config.vpm.points
-    counts = [points.get(name, 500) if isinstance(points, dict) else points for name in config.latent]
+    points = protocol.vpm.points
+    counts = [points.get(name, 500) if isinstance(points, dict) else points for name in protocol.latent]
     atoms = math.prod(counts)
     if (needed := 8 * atoms * (size + len(counts))) > MAX_DICTIONARY_BYTES:
         raise PerkError(
@@ -34,8 +34,8 @@ def grid_axes(config: Config, size: int) -> list[Array]:
             f"the limit of {MAX_DICTIONARY_BYTES / 1e9:g} GB. Lower vpm.points (or --points), or use perk estimate."
         )
     return [
-        (np.geomspace if prior.logarithmic else np.linspace)(*config.vpm.ranges.get(name, prior.stated), count)
-        for (name, prior), count in zip(config.latent.items(), counts, strict=True)
+        (np.geomspace if prior.logarithmic else np.linspace)(*protocol.vpm.ranges.get(name, prior.stated), count)
+        for (name, prior), count in zip(protocol.latent.items(), counts, strict=True)
     ]
 
 
@@ -111,17 +111,17 @@ class GridSearch:
     refines = False
 
     def __init__(self, forward: Forward, known_sample: Known, threads: int, journal: Journal) -> None:
-        self.forward, self._journal, config = forward, journal, forward.config
-        self.axes = grid_axes(config, forward.size)
+        self.forward, self._journal, protocol = forward, journal, forward.protocol
+        self.axes = grid_axes(protocol, forward.size)
         self._grid = np.array(np.meshgrid(*self.axes, indexing="ij")).reshape(len(self.axes), -1)
         self._threads = int(np.clip(MAX_DICTIONARY_BYTES // (8 * forward.size * self._grid.shape[1]), 1, threads))
-        self._widths = np.array([prior.stated[1] - prior.stated[0] for prior in config.known.values()])
+        self._widths = np.array([prior.stated[1] - prior.stated[0] for prior in protocol.known.values()])
         self.centres = np.zeros((1, 0))
-        if config.known:
-            self.centres = cluster_centres(self._points(known_sample), config.vpm.clusters, config.training.seed)
+        if protocol.known:
+            self.centres = cluster_centres(self._points(known_sample), protocol.vpm.clusters, protocol.training.seed)
 
     def _points(self, known: Known) -> Array:
-        return np.array(np.broadcast_arrays(*(known[name] for name in self.forward.config.known))).T / self._widths
+        return np.array(np.broadcast_arrays(*(known[name] for name in self.forward.protocol.known))).T / self._widths
 
     def clusters(self, known: Known, voxels: int) -> Array:
         """Each voxel's cluster."""
@@ -129,16 +129,17 @@ class GridSearch:
 
     def dictionary(self, cluster: int) -> tuple[Array, Array]:
         """Unit atoms (size, atoms), and their norms at M0 = 1."""
-        config = self.forward.config
-        known = dict(zip(config.known, (self.centres[cluster] * self._widths)[:, None], strict=True))
+        protocol = self.forward.protocol
+        known = dict(zip(protocol.known, (self.centres[cluster] * self._widths)[:, None], strict=True))
         atoms = np.empty((self.forward.size, self._grid.shape[1]))
         for span in spans(atoms.shape[1], max(64, 2**16 // self.forward.size)):
-            atoms[:, span] = self.forward.signals(known | dict(zip(config.latent, self._grid[:, span], strict=True)))
+            atoms[:, span] = self.forward.signals(known | dict(zip(protocol.latent, self._grid[:, span], strict=True)))
         norms = np.maximum(np.sqrt(np.einsum("da,da->a", atoms, atoms)), 1e-150)
         atoms /= norms
         return atoms, norms
 
     def solve(self, signals: Array, known: Known, valid: Array | None = None) -> Solution:
+        """The best atom for each of `signals` (size, voxels). Every sample counts, whatever `valid` says."""
         labels = self.clusters(known, signals.shape[1])
         best, m0 = np.empty(len(labels), int), np.empty(len(labels), np.float32)
         present = np.unique(labels).tolist()
@@ -155,26 +156,26 @@ class GridSearch:
             best[chosen], m0[chosen] = found, scale
         latent = self._grid[:, best]
         at_edge = np.zeros(len(best), bool)
-        for row, axis, prior in zip(latent, self.axes, self.forward.config.latent.values(), strict=True):
+        for row, axis, prior in zip(latent, self.axes, self.forward.protocol.latent.values(), strict=True):
             at_edge |= ((row == axis[0]) | (row == axis[-1])) & prior.flag_bounds
         return Solution(latent.astype(np.float32), m0, at_edge * np.uint8(Status.AT_BOUND))
 
 
-def over_grid(config: Config) -> Config:
-    """The config with its latent ranges set to the grid's, so that a surrogate covers every atom."""
+def over_grid(protocol: Protocol) -> Protocol:
+    """The protocol with its latent ranges set to the grid's, so that a surrogate covers every atom."""
     latent = {
         name: prior.model_copy(
             update={
-                prior.key: config.vpm.ranges.get(name, prior.stated),
+                prior.key: protocol.vpm.ranges.get(name, prior.stated),
                 "prior": "uniform" if prior.prior == "uniform" or not prior.logarithmic else "loguniform",
                 "quantiles": (),
                 "maps": (),
             }
         )
-        for name, prior in config.latent.items()
+        for name, prior in protocol.latent.items()
     }
     known = {
         name: prior.model_copy(update={"prior": "uniform", "quantiles": (), "maps": ()})
-        for name, prior in config.known.items()
+        for name, prior in protocol.known.items()
     }
-    return config.model_copy(update={"latent": latent, "known": known})
+    return protocol.model_copy(update={"latent": latent, "known": known})

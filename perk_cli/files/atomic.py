@@ -11,11 +11,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from perk_cli.errors import PerkError, listing
+from perk_cli.runtime.errors import PerkError, listing
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into a refusal that names `path`."""
     try:
         yield
     except OSError as error:
@@ -27,6 +28,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def json_text(data: Any) -> str:
+    """Indented JSON, with a final newline."""
     return json.dumps(data, indent=2) + "\n"
 
 
@@ -59,6 +61,7 @@ def replacing(path: Path, overwrite: bool = True, inputs: Iterable[Path] = ()) -
 
 
 def replace_text(path: Path, text: str) -> None:
+    """Write a text file by one rename, so that a reader never sees part of it."""
     with replacing(path) as temporary:
         temporary.write_text(text, "utf-8", "backslashreplace")
 
@@ -82,12 +85,15 @@ class ResultSet:
         return self.scratch / f"{self._names.index(name)}.part"
 
     def write_text(self, name: str, text: str) -> None:
+        """Write the text that will be `folder / name`."""
         self.path(name).write_text(text, "utf-8", "backslashreplace")
 
     def sizes(self) -> dict[str, int]:
+        """The size in bytes of each file written so far."""
         return {name: self.path(name).stat().st_size for name in self._names}
 
     def write_marker(self, record: dict[str, Any]) -> None:
+        """Write `record`, with the list of the other files, as the set's last file."""
         self.write_text(self.marker, json_text(record | {"outputs": [n for n in self._names if n != self.marker]}))
 
     def earlier(self) -> list[str]:
@@ -104,10 +110,12 @@ class ResultSet:
         old, new = json.loads(plan.read_bytes())
         if (self.scratch / f"{new.index(self.marker)}.part").exists():
             for index, name in enumerate(new):
-                if not (staged := self.scratch / f"{index}.part").exists():
+                staged = self.scratch / f"{index}.part"
+                if not staged.exists():
                     (self.folder / name).replace(staged)
             for index, name in reversed(list(enumerate(old))):
-                if (kept := self.scratch / f"{index}.old").exists():
+                kept = self.scratch / f"{index}.old"
+                if kept.exists():
                     kept.replace(self.folder / name)
         plan.unlink()
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from perk_cli.errors import PerkError, reading
 from perk_cli.files.grid import Grid
 from perk_cli.files.source import REMEDY, Slab, Source
 from perk_cli.files.stores import Voxels
-from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError, reading
+from perk_cli.runtime.parallel import spans
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
 _SLAB_VALUES = 2**21
@@ -134,6 +134,7 @@ class _Forgiving(io.FileIO):
 
 
 def write_hdf5(path: Path, grid: Grid, name: str, values: Voxels, unit: str) -> None:
+    """Write one volume as the dataset `name`, with its unit and affine as attributes."""
     import h5py
 
     x, y, z = grid.shape3
@@ -153,6 +154,7 @@ def write_hdf5(path: Path, grid: Grid, name: str, values: Voxels, unit: str) -> 
 
 
 def write_matlab(path: Path, grid: Grid, name: str, values: Voxels) -> None:
+    """Write one volume as the variable `name` of a version 5 MATLAB file."""
     from scipy.io import savemat
 
     if grid.size >= 2**29:

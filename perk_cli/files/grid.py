@@ -23,6 +23,7 @@ class Grid:
 
     @property
     def shape3(self) -> tuple[int, int, int]:
+        """The shape, padded with ones to three axes."""
         x, y, z = (*self.shape, 1, 1, 1)[:3]
         return x, y, z
 
@@ -32,6 +33,7 @@ class Grid:
 
     @property
     def voxel_mm(self) -> Array:
+        """The voxel's size along each axis; 1 where the file does not say."""
         if self.affine is not None:
             return np.linalg.norm(self.affine[:3, :3], axis=0)
         sizes = np.ones(3) if self.header is None else np.abs(self.header["pixdim"][1:4].astype(float))

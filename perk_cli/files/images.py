@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from perk_cli.errors import PerkError, listing, suggest
 from perk_cli.files import containers, nifti
 from perk_cli.files.grid import Grid, Reorientation, reorientation
 from perk_cli.files.source import Source
 from perk_cli.files.stores import CHUNK_VOXELS, Store, Voxels
-from perk_cli.memory import require_memory
-from perk_cli.parallel import spans
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError, listing, suggest
+from perk_cli.runtime.memory import require_memory
+from perk_cli.runtime.parallel import spans
 
 _SUFFIXES = (*nifti.SUFFIXES, *containers.SUFFIXES)
 _DATASET = re.compile(rf"(.*(?:{'|'.join(map(re.escape, containers.SUFFIXES))})):(.+)", re.IGNORECASE | re.DOTALL)
@@ -27,6 +27,7 @@ def split_name(name: str) -> tuple[Path, str | None]:
 
 
 def stem(path: Path) -> str:
+    """A file's name without its image extension, which may have two parts."""
     return next((path.name[: -len(s)] for s in _SUFFIXES if path.name.lower().endswith(s)), path.stem)
 
 
@@ -66,6 +67,7 @@ def open_volume(name: str, like: Grid | None = None) -> Source:
 
 
 def require_same_voxels(reference: Source, other: Source) -> Reorientation:
+    """How `other` stores the voxels of `reference`. A file on another grid is refused."""
     found = reorientation(reference.grid, other.grid)
     if found is None:
         raise PerkError(
@@ -76,6 +78,7 @@ def require_same_voxels(reference: Source, other: Source) -> Reorientation:
 
 
 def magnitude(values: Array) -> Array:
+    """The modulus of complex values. Real ones keep their sign."""
     return np.abs(values) if values.dtype.kind == "c" else values
 
 

@@ -11,16 +11,16 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from perk_cli import __version__
-from perk_cli.errors import PerkError, reading
 from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.kernels import ExactKernel, RandomFeatures
 from perk_cli.estimators.model import Calibration, Model
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.regression import Regression, Scaling
-from perk_cli.estimators.settings import Config
 from perk_cli.estimators.subspace import Subspace
 from perk_cli.estimators.surrogate import Surrogate
 from perk_cli.files.protocol_file import explain
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError, reading
 
 FORMAT = "perk-model"
 FORMAT_VERSION = 1
@@ -28,6 +28,7 @@ MAX_BYTES = 500_000_000
 
 
 def digest(content: bytes) -> str:
+    """The SHA-256 of `content`, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()
 
 
@@ -36,7 +37,7 @@ def model_bytes(model: Model) -> bytes:
     import h5py
 
     regression, forward = model.regression, model.forward
-    texts: dict[str, Any] = {"protocol": model.config.as_data(), "errors": model.errors}
+    texts: dict[str, Any] = {"protocol": model.protocol.as_data(), "errors": model.errors}
     arrays = {
         "centre": regression.scaling.centre,
         "bandwidth": regression.scaling.bandwidth,
@@ -54,7 +55,7 @@ def model_bytes(model: Model) -> bytes:
     # This layout has a checksum on every structure, and no variable-length string, which would have none.
     with h5py.File(buffer, "w", libver=("v110", "v110")) as file:
         file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), FORMAT_VERSION
-        file.attrs["perk_version"], file.attrs["seed"] = np.bytes_(__version__), model.config.training.seed
+        file.attrs["perk_version"], file.attrs["seed"] = np.bytes_(__version__), model.protocol.training.seed
         for name, array in arrays.items():
             file.create_dataset(name, data=array, chunks=array.shape, fletcher32=True, track_times=False)
     return buffer.getvalue()
@@ -83,40 +84,42 @@ def _json(file: Any, name: str) -> Any:
     return json.loads(_array(file, name, 1)[0])
 
 
-def _forward(file: Any, config: Config) -> Forward:
-    images, surrogate, subspace = len(config.images), None, None
+def _forward(file: Any, protocol: Protocol) -> Forward:
+    images, surrogate, subspace = len(protocol.images), None, None
     if "surrogate" in file:
-        degrees = _array(file, "surrogate/degrees", None, len(config.priors)).astype(np.int64)
+        degrees = _array(file, "surrogate/degrees", None, len(protocol.priors)).astype(np.int64)
         if not 0 <= degrees.min() <= degrees.max() < 100:
             raise ValueError("its surrogate has impossible degrees")
         coefficients = _array(file, "surrogate/coefficients", images, len(degrees)).astype(np.float32)
         surrogate = Surrogate(degrees, coefficients, float(_array(file, "surrogate/error", 1)[0]))
-    if "subspace" in file or config.signed.any():
+    if "subspace" in file or protocol.signed.any():
         basis, typical = (
             _array(file, "subspace/basis", None, images),
             _array(file, "subspace/typical", images),
         )
         subspace = Subspace(basis.astype(np.float32), typical.astype(np.float32))
-    return Forward(config, surrogate, subspace)
+    return Forward(protocol, surrogate, subspace)
 
 
 def _model(file: Any) -> Model:
-    config = Config.model_validate(_json(file, "protocol")).settled()
-    forward = _forward(file, config)
-    inputs, targets = forward.size + len(config.known), len(config.targets)
+    protocol = Protocol.model_validate(_json(file, "protocol")).settled()
+    forward = _forward(file, protocol)
+    inputs, targets = forward.size + len(protocol.known), len(protocol.targets)
     scaling = Scaling(*(_array(file, name, inputs).astype(np.float64) for name in ("centre", "bandwidth")))
     if scaling.bandwidth.min() <= 0:
         raise ValueError("its bandwidth is not positive")
     kernel = (
         ExactKernel(_array(file, "centres", None, inputs + 1).astype(np.float64))
-        if config.training.kernel == "exact"
+        if protocol.training.kernel == "exact"
         else RandomFeatures(_array(file, "frequencies", None, inputs + 1).astype(np.float32))
     )
     weights, linear = (
         _array(file, "weights", targets, len(kernel.table)),
         _array(file, "linear", targets, inputs + 1),
     )
-    calibration = TypeAdapter(Calibration).validate_python(_json(file, "calibration")) if config.training.raw else None
+    calibration = (
+        TypeAdapter(Calibration).validate_python(_json(file, "calibration")) if protocol.training.raw else None
+    )
     if calibration and not min(calibration.m0_max, calibration.sigma, calibration.data_scale) > 0:
         raise ValueError("its calibration is not positive")
     errors = {str(name): {k: float(v) for k, v in each.items()} for name, each in _json(file, "errors").items()}

@@ -11,12 +11,12 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from perk_cli.errors import PerkError, reading
 from perk_cli.files.grid import Grid
 from perk_cli.files.source import REMEDY, Slab, Source
 from perk_cli.files.stores import CHUNK_VOXELS, Voxels
-from perk_cli.parallel import ordered_map, spans
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError, reading
+from perk_cli.runtime.parallel import ordered_map, spans
 
 try:
     from isal import igzip, isal_zlib
@@ -81,6 +81,8 @@ def _position(header: Any) -> Array | None:
 
 
 class NiftiSource(Source):
+    """A NIfTI-1, NIfTI-2 or Analyze image, in one file or a pair."""
+
     format = "nii.gz"
     axis_is_known = True
 

@@ -1,14 +1,14 @@
-"""Protocol files, the user's and the bundled ones."""
+"""SignalModel files, the user's and the bundled ones."""
 
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from perk_cli.errors import PerkError, suggest
-from perk_cli.estimators.settings import Config
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.text import cell_number, read_table
-from perk_cli.journal import Journal
+from perk_cli.runtime.errors import PerkError, suggest
+from perk_cli.runtime.journal import Journal
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 BUNDLED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -64,23 +64,34 @@ def _schedule(path: Path) -> dict[str, list[float]]:
     return columns
 
 
+def _entries(section: Any) -> list[dict[str, Any]]:
+    """The mappings in a section. Whatever else it holds is left for validation to refuse."""
+    if isinstance(section, dict):
+        section = list(section.values())
+    if not isinstance(section, list):
+        return []
+    return [entry for entry in section if isinstance(entry, dict)]
+
+
 def _resolve_files(data: dict[str, Any], path: Path) -> None:
     """Read schedules in, and anchor the paths of earlier maps, both relative to the protocol's folder."""
     sections = {key.lower(): value for key, value in data.items()}
-    for scan in scans if isinstance(scans := sections.get("scans"), list) else ():
-        if isinstance(scan, dict) and isinstance(scan.get("schedule"), str):
+    for scan in _entries(sections.get("scans")):
+        if isinstance(scan.get("schedule"), str):
             for key, values in _schedule(path.parent / scan.pop("schedule")).items():
-                if scan.setdefault(key, values) is not values:
+                if key in scan:
                     raise PerkError(f"{path}: {key} is both in a scan and in its schedule. Keep one.")
-    for role in ("latent", "known"):
-        for prior in priors.values() if isinstance(priors := sections.get(role), dict) else ():
-            if isinstance(prior, dict) and isinstance(maps := prior.get("maps"), list | str):
-                prior["maps"] = [
-                    str(path.parent.absolute() / str(m)) for m in ([maps] if isinstance(maps, str) else maps)
-                ]
+                scan[key] = values
+    for prior in _entries(sections.get("latent")) + _entries(sections.get("known")):
+        maps = prior.get("maps")
+        if isinstance(maps, str):
+            maps = [maps]
+        if isinstance(maps, list):
+            prior["maps"] = [str(path.parent.absolute() / str(name)) for name in maps]
 
 
-def read_config(path: Path) -> Config:
+def read_protocol(path: Path) -> Protocol:
+    """Read and validate a protocol file. A fault is refused with its line."""
     from perk_cli.files.yaml_lines import Document
 
     document = Document(path)
@@ -88,27 +99,27 @@ def read_config(path: Path) -> Config:
         raise PerkError(f"{path}:1: not a protocol. It needs the sections 'scans' and 'latent'; perk init writes one.")
     _resolve_files(document.data, path)
     try:
-        return Config.model_validate(document.data)
+        return Protocol.model_validate(document.data)
     except ValidationError as error:
         where, message = explain(error)
         raise PerkError(f"{path}:{document.line(where)}: {message}") from error
 
 
-def override(config: Config, section: str, **changes: Any) -> Config:
-    """The config with the settings that the command line gives; None leaves one as it is."""
+def override(protocol: Protocol, section: str, **changes: Any) -> Protocol:
+    """The protocol with the settings that the command line gives; None leaves one as it is."""
     given = {key: value for key, value in changes.items() if value is not None}
     if not given:
-        return config
-    data = config.as_data()
+        return protocol
+    data = protocol.as_data()
     try:
-        return Config.model_validate(data | {section: data[section] | given})
+        return Protocol.model_validate(data | {section: data[section] | given})
     except ValidationError as error:
         raise PerkError(f"in the options given, {explain(error)[1]}") from error
 
 
-def config_text(config: Config) -> str:
+def protocol_text(protocol: Protocol) -> str:
     """YAML that reads back to the same config."""
     import yaml
 
-    data = config.model_dump(mode="json", exclude_defaults=True)
+    data = protocol.model_dump(mode="json", exclude_defaults=True)
     return yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from perk_cli.errors import PerkError, reading
 from perk_cli.files.images import stem
 from perk_cli.files.text import read_text
 from perk_cli.physics.acquisition import Acquisition, Image
+from perk_cli.runtime.errors import PerkError, reading
 
 # Each setting's keys, the preferred one first, and the factor to our unit.
 KEYS = {
@@ -54,6 +54,7 @@ class Sidecar:
         return found
 
     def number(self, key: str) -> float | None:
+        """A key's first value, if it has any."""
         return next(iter(self.numbers(key)), None)
 
     @property
@@ -65,6 +66,7 @@ class Sidecar:
         return not parts & {"p", "phase", "real", "imaginary"}
 
     def acquisitions(self, volumes: int) -> list[Acquisition]:
+        """What the sidecar says of each of a file's `volumes`."""
         kind = {word for key in _KIND_KEYS for word in _words(self.fields.get(key, ""))}
         kind |= {self.suffix.lower()} & {"vfa", "mese", "dess"}
         # Siemens names DESS and TrueFISP only in its own sequence name.
@@ -119,7 +121,9 @@ def _inherited(image: Path) -> list[Path]:
 
 
 def read_sidecar(image: Path) -> Sidecar:
-    own = [path for end in (".json", ".JSON") if (path := image.with_name(stem(image) + end)).is_file()]
+    """The metadata of an image, from the JSON file beside it or by BIDS inheritance."""
+    beside = [image.with_name(stem(image) + end) for end in (".json", ".JSON")]
+    own = [path for path in beside if path.is_file()]
     paths = _inherited(image) or own[:1]
     fields = {key: value for path in paths for key, value in _read(path).items()}
     return Sidecar(fields, paths, stem(image).split("_")[-1])

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 
-from perk_cli.errors import PerkError
 from perk_cli.files.grid import Grid
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError
 
 MAX_VOXELS = 2**32
 REMEDY = "Copy or convert it again."
@@ -48,10 +48,12 @@ class Source(ABC):
 
     @property
     def count(self) -> int:
+        """How many volumes the file holds."""
         return 1 if self.image_axis is None else self.shape[self.image_axis]
 
     @property
     def grid(self) -> Grid:
+        """Where the voxels of one volume lie."""
         spatial = tuple(length for axis, length in enumerate(self.shape) if axis != self.image_axis)
         if len(trimmed(spatial)) > 3:
             raise PerkError(

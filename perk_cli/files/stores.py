@@ -68,5 +68,6 @@ class Storage:
         return store
 
     def close(self) -> None:
+        """Give back the scratch file. Its volumes can no longer be read."""
         if self._file:
             self._file.close()

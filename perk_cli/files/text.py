@@ -6,7 +6,7 @@ import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from perk_cli.errors import PerkError, reading
+from perk_cli.runtime.errors import PerkError, reading
 
 MAX_TEXT_BYTES = 8_000_000
 _MARKS = (
@@ -68,6 +68,7 @@ def read_table(path: Path) -> list[tuple[int, dict[str, str]]]:
 
 
 def cell_number(path: Path, line: int, heading: str, cell: str) -> float:
+    """A table's cell as a number, or a refusal that names its place."""
     try:
         return float(cell)
     except ValueError:
@@ -87,6 +88,7 @@ def _cell(value: object) -> str:
 
 
 def tsv(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table as tab-separated text, in which names stay text and None is n/a."""
     out = io.StringIO()
     csv.writer(out, delimiter="\t", lineterminator="\n").writerows(map(_cell, row) for row in [headings, *rows])
     return out.getvalue()

@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from perk_cli.errors import PerkError
 from perk_cli.files.text import read_text
+from perk_cli.runtime.errors import PerkError
 
 Where = tuple[str | int, ...]
 MAX_BYTES = 1_000_000
@@ -77,7 +77,8 @@ class Document:
             raise self._refuse(node, f"'{text}' has a decimal comma. Write {text.replace(',', '.')}.")
         if where[-1:] == ("name",):
             return text or None
-        if _NUMBER.fullmatch(number := text.replace("−", "-")):
+        number = text.replace("−", "-")
+        if _NUMBER.fullmatch(number):
             return int(number) if number.lstrip("+-").isdigit() else float(number)
         return _WORDS.get(text.lower(), text)
 

@@ -4,18 +4,18 @@ from itertools import product
 
 import numpy as np
 
-from perk_cli.errors import PerkError, listing
-from perk_cli.physics.protocol import Protocol, Values
+from perk_cli.physics.signal_model import SignalModel, Values
 from perk_cli.physics.tissue import Array, Tissue
+from perk_cli.runtime.errors import PerkError, listing
 
 
-def natural_scale(protocol: Protocol, name: str, value: Array | float) -> Array | float:
+def natural_scale(protocol: SignalModel, name: str, value: Array | float) -> Array | float:
     """What an error is judged against: the value, or the prior's width where the value can be zero."""
     low, high = protocol.latent[name].support
     return value if low > 0 else high - low
 
 
-def relative_jacobian(protocol: Protocol, values: Values) -> Array:
+def relative_jacobian(protocol: SignalModel, values: Values) -> Array:
     """Signal change at M0 = 1 per relative change of M0 and each latent: (voxels, images, 1 + latent)."""
     tissue = Tissue(values)
     base = {name: np.broadcast_to(value, tissue.voxels) for name, value in tissue.values.items()}
@@ -27,7 +27,7 @@ def relative_jacobian(protocol: Protocol, values: Values) -> Array:
     return np.array(columns).T
 
 
-def relative_bounds(protocol: Protocol, values: Values, sigma: float) -> tuple[Array, Array]:
+def relative_bounds(protocol: SignalModel, values: Values, sigma: float) -> tuple[Array, Array]:
     """Relative Cramér-Rao standard deviations (1 + latent, voxels), and the Fisher condition number.
 
     `sigma` is in units of M0.
@@ -40,7 +40,7 @@ def relative_bounds(protocol: Protocol, values: Values, sigma: float) -> tuple[A
     return bounds.T, (singular[:, 0] / singular[:, -1]) ** 2
 
 
-def prior_survey(protocol: Protocol, count: int) -> dict[str, Array]:
+def prior_survey(protocol: SignalModel, count: int) -> dict[str, Array]:
     """Physical tissue across the prior: its corners, where the worst case usually lies, and random draws."""
     corners = np.array(list(product(*(prior.support for prior in protocol.priors.values())))).T
     drawn = protocol.draw(count, np.random.default_rng(0))
@@ -49,7 +49,7 @@ def prior_survey(protocol: Protocol, count: int) -> dict[str, Array]:
     return {name: value[keep] for name, value in values.items()}
 
 
-def require_identifiable(protocol: Protocol, jointly: bool) -> None:
+def require_identifiable(protocol: SignalModel, jointly: bool) -> None:
     """Refuse a latent parameter that only scales the signal or, if `jointly`, that others can mimic."""
     with np.errstate(all="ignore"):
         jacobian = relative_jacobian(protocol, protocol.draw(12, np.random.default_rng(0)))

@@ -19,10 +19,12 @@ class Parameter:
 
     @property
     def positive(self) -> bool:
+        """Whether the parameter is always above zero."""
         return self.limits[0] > 0
 
     @property
     def range_key(self) -> str:
+        """The key under which a prior gives its range."""
         return {"ms": "range_ms", "Hz": "range_hz"}.get(self.unit, "range")
 
 

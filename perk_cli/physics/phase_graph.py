@@ -29,13 +29,16 @@ class PhaseGraph:
 
     @property
     def echo(self) -> Array:
+        """The signal now: F+ of order 0."""
         return self._plus[self._left].copy()
 
     def start(self, transverse: Array | float = 0.0, longitudinal: Array | float = 0.0) -> None:
+        """Set the magnetisation before the first pulse."""
         plus, minus, z = self._states()
         plus[0], minus[0], z[0] = transverse, self._sign * transverse, longitudinal
 
     def pulse(self, angle: Array) -> None:
+        """Rotate every configuration by `angle` radians."""
         plus, minus, z = self._states()
         mean = plus + minus
         mean *= 0.5
@@ -50,6 +53,7 @@ class PhaseGraph:
         minus += step
 
     def relax(self, e1: Array, e2: Array, regrow: bool = True) -> None:
+        """Decay by the factors `e1` and `e2`, and let Z recover if `regrow`."""
         plus, minus, z = self._states()
         plus *= e2
         minus *= e2
@@ -58,6 +62,7 @@ class PhaseGraph:
             z[0] += 1 - e1
 
     def dephase(self) -> None:
+        """Apply one cycle of the gradient, which moves every transverse order by one."""
         self._left -= 1
         self._done += 1
         self._plus[self._left] = self._sign * self._minus[self._done]

@@ -45,10 +45,12 @@ class Prior(Section):
 
     @property
     def key(self) -> str:
+        """The key under which the range was given."""
         return next(key for key in RANGE_KEYS if getattr(self, key) is not None)
 
     @property
     def stated(self) -> tuple[float, float]:
+        """The range as the protocol gives it."""
         return getattr(self, self.key)
 
     @property
@@ -63,6 +65,7 @@ class Prior(Section):
 
     @property
     def unfitted(self) -> bool:
+        """Whether this is an empirical prior that still lacks its table."""
         return self.prior == "empirical" and not self.quantiles
 
     def quantile(self, share: Array) -> Array:

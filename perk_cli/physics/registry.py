@@ -1,13 +1,12 @@
 """Sequences by the name that a protocol gives them."""
 
-from perk_cli.errors import suggest
 from perk_cli.physics.schema import SettingError
 from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.sequences import bssfp, cpmg, dess, fisp, ir, se, spgr
+from perk_cli.runtime.errors import suggest
 
 ENTRY_POINT_GROUP = "perk.sequences"
 
-# `perk init` takes the first that recognises a sidecar, so the more particular come first.
 BUILT_IN: dict[str, type[Sequence]] = {
     "fisp": fisp.Fisp,
     "dess": dess.Dess,
@@ -20,6 +19,7 @@ BUILT_IN: dict[str, type[Sequence]] = {
 
 
 def sequence_names() -> list[str]:
+    """The built-in sequences, then those of installed plug-ins."""
     from importlib.metadata import entry_points
 
     return [*BUILT_IN, *(point.name.lower() for point in entry_points(group=ENTRY_POINT_GROUP))]

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from perk_cli.errors import suggest
+from perk_cli.runtime.errors import suggest
 
 
 class SettingError(ValueError):
@@ -38,4 +38,5 @@ class Section(BaseModel):
 
 
 def lower_case(value: Any) -> Any:
+    """Text trimmed and in lower case; anything else as it is."""
     return value.strip().lower() if isinstance(value, str) else value

@@ -59,29 +59,31 @@ class Sequence(Section):
 
     @classmethod
     def recognises(cls, acquisition: Acquisition) -> bool:
-        """Whether a sidecar describes this sequence."""
+        """For a plug-in: whether a sidecar that is no built-in sequence's describes this one."""
         return False
 
     def proposals(self) -> dict[str, float | dict[str, Any]]:
-        """Where `perk init` should depart from its rule: a value to fix, or a prior to estimate in."""
+        """For a plug-in: where `perk init` should depart from its rule: a value to fix, or a prior to estimate in."""
         return {}
 
     @classmethod
     def scan_settings(cls, volumes: list[dict[str, float]]) -> list[dict[str, float]]:
-        """From the sidecar settings of every volume, those that the protocol lists."""
+        """For a plug-in: from the sidecar settings of every volume, those that the protocol lists."""
         return volumes
 
     @classmethod
     def assumptions(cls, entry: dict[str, Any]) -> list[str]:
-        """What the sidecars behind this scan entry could not tell, and what was taken instead."""
+        """For a plug-in: what the sidecars behind this scan entry could not tell, and what was taken instead."""
         return []
 
     @property
     def lists(self) -> dict[str, tuple[float, ...]]:
+        """The settings that may hold a value for each image."""
         return {key: value for key, value in self if isinstance(value, tuple)}
 
     @property
     def count(self) -> int:
+        """The length of the longest list."""
         return max(map(len, self.lists.values()), default=1)
 
     def each(self, key: str) -> tuple[float, ...]:

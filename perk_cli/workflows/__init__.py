@@ -1,1 +1,1 @@
-"""Whole jobs: map a scan, simulate one, run a study, write a report."""
+"""One module for each command, under that command's name. None imports another."""

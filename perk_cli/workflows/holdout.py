@@ -1,4 +1,4 @@
-"""Choose the bandwidth and regularisation by their cost on unseen samples."""
+"""`perk holdout`: choose the bandwidth and regularisation by their cost on unseen samples."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,21 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from perk_cli import __version__
-from perk_cli.errors import PerkError, about, has_extra, suggest
 from perk_cli.estimators.holdout import holdout_costs
 from perk_cli.estimators.training import prepare
 from perk_cli.files.atomic import ResultSet
-from perk_cli.files.protocol_file import config_text, locate, override, read_config
+from perk_cli.files.protocol_file import locate, override, protocol_text, read_protocol
 from perk_cli.files.text import tsv
-from perk_cli.journal import Journal
-from perk_cli.physics.protocol import standard_name
-from perk_cli.workflows.arrays import images_or_phantom
-from perk_cli.workflows.options import Inputs, Output
-from perk_cli.workflows.training import adapt, named_files
+from perk_cli.inputs.plan import named_files
+from perk_cli.mapping.training import adapt, images_or_phantom
+from perk_cli.physics.signal_model import standard_name
+from perk_cli.runtime.errors import PerkError, about, has_extra, suggest
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Inputs, Output
 
 
 def holdout_to_folder(
-    config_path: Path,
+    protocol_path: Path,
     inputs: Inputs,
     output: Output,
     *,
@@ -34,14 +34,17 @@ def holdout_to_folder(
 ) -> str:
     """The grid always holds the protocol's own setting. Returns the comparison of that with the best."""
     journal = Journal()
-    written = read_config(path := locate(config_path, journal))
-    config = override(written, "training", samples=samples, seed=seed).settled()
-    weights = {standard_name(n, config.latent): w for n, w in weights.items()} or dict.fromkeys(config.latent, 1.0)
-    for name in weights.keys() - set(config.targets):
-        raise PerkError(f"--weight {name}: this estimator does not regress it. {suggest(name, config.targets)}")
-    own_rho = config.training.regularisation
-    assert config.training.bandwidth
-    own = np.log2([config.training.bandwidth, min(own_rho.values()) if isinstance(own_rho, dict) else own_rho]).round(6)
+    path = locate(protocol_path, journal)
+    written = read_protocol(path)
+    protocol = override(written, "training", samples=samples, seed=seed).settled()
+    weights = {standard_name(n, protocol.latent): w for n, w in weights.items()} or dict.fromkeys(protocol.latent, 1.0)
+    for name in weights.keys() - set(protocol.targets):
+        raise PerkError(f"--weight {name}: this estimator does not regress it. {suggest(name, protocol.targets)}")
+    own_rho = protocol.training.regularisation
+    assert protocol.training.bandwidth
+    own = np.log2([protocol.training.bandwidth, min(own_rho.values()) if isinstance(own_rho, dict) else own_rho]).round(
+        6
+    )
     lambdas = np.unique(np.append(log2_bandwidths or own[0] + np.arange(-2, 2.5, 0.5), own[0]).round(6))
     rhos = np.unique(np.append(log2_regularisations or np.arange(-53.0, -10, 3), own[1]).round(6))
     if not (drawn := has_extra("report")):
@@ -49,9 +52,9 @@ def holdout_to_folder(
 
     names = ["holdout.tsv", "best.yaml", *(["holdout.png"] if drawn else [])]
     with ResultSet(output.out, "holdout.json").open(names, output.overwrite, [path, *named_files(inputs)]) as results:
-        seen = images_or_phantom(config, inputs, threads, journal)
+        seen = images_or_phantom(protocol, inputs, threads, journal)
         with about(path), journal.stage("holdout"):
-            sampler = prepare(*adapt(config, seen, threads, journal), threads, journal)
+            sampler = prepare(*adapt(protocol, seen, threads, journal), threads, journal)
             costs = holdout_costs(
                 sampler, (2**lambdas).tolist(), (2**rhos).tolist(), weights, test_samples, threads, journal
             )
@@ -79,14 +82,14 @@ def holdout_to_folder(
             seed=seed,
             **{key: found["best"][key] for key in ("bandwidth", "regularisation")},
         )
-        results.write_text("best.yaml", f"# The setting with the least holdout cost.\n{config_text(tuned)}")
+        results.write_text("best.yaml", f"# The setting with the least holdout cost.\n{protocol_text(tuned)}")
         if drawn:
-            from perk_cli.workflows.report.figures import holdout_map
+            from perk_cli.report.figures import holdout_map
 
             results.path("holdout.png").write_bytes(holdout_map(lambdas, rhos, costs, (own[0], own[1])))
         record = {
             "version": __version__,
-            "samples": config.training.samples,
+            "samples": protocol.training.samples,
             "test_samples": test_samples,
             "weights": weights,
         }

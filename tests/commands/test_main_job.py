@@ -1,16 +1,13 @@
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import pytest
 
 import perk_cli
-from perk_cli.parallel import default_threads
-from tests.helpers import FILES, ROOT, SIGMA, glob, invoke, perk, process, read, record, refused, save
+from tests.helpers import FILES, ROOT, SIGMA, glob, invoke, perk, read, record, refused, save
 
 
 def test_outputs_and_record(scan):
@@ -25,36 +22,6 @@ def test_outputs_and_record(scan):
     assert all(f"{stage}: " in result.stderr for stage in run["seconds"])
     assert read("perk_maps/T1.nii.gz")[white].mean() == pytest.approx(832, rel=0.005)
     assert np.sqrt(np.mean(read("perk_maps/residual.nii.gz")[white] ** 2)) == pytest.approx(SIGMA / 2, rel=0.1)
-
-
-def test_workers_blocks_and_slabs_do_not_change_the_maps():
-    perk("simulate --config spgr_dess.yaml --shape 200 200 130 --format nii --out .")
-    nib.save(nib.load("spgr15.nii").slicer[::-1], "turned_spgr15.nii")
-    Path("spgr15.nii").unlink()
-    run = [
-        "estimate",
-        "--config",
-        "spgr_dess.yaml",
-        "--images",
-        *glob("*.nii"),
-        "--kappa",
-        "b1.nii",
-        "--mask",
-        "auto",
-        "--format",
-        "nii",
-    ]
-    perk(run, "--threads 1 --out one")
-    perk(run, "--threads 3 --block-size 30011 --out three")
-    for options in (["--threads", 2, "--out", "forked"], ["--max-memory", "200M", "--out", "slabs"]):
-        done = process(*run, *options)
-        assert done.returncode == 0, done.stderr
-    assert "slab by slab" in done.stderr
-    assert record("slabs")["peak_memory_mb"] <= 200 < record("forked")["peak_memory_mb"]
-    for path in glob("*.nii", "one"):
-        for other in ("three", "forked", "slabs"):
-            np.testing.assert_allclose(read(Path(other, path.name)), read(path), rtol=1e-6)
-    refused(run, "--max-memory 50M", says="--max-memory")
 
 
 def test_dry_run(scan):
@@ -73,15 +40,6 @@ def test_quiet_and_usage(scan):
         "estimate --model m --images a --sigma nan",
     ):
         assert invoke(args).exit_code == 2
-
-
-def test_threads_follow_the_scheduler(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
-    monkeypatch.setenv("OMP_NUM_THREADS", "nonsense")
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "6")
-    assert default_threads() == 6
-    monkeypatch.setenv("OMP_NUM_THREADS", "4,2")
-    assert default_threads() == 4
 
 
 def test_help_imports_no_numerical_library():
@@ -126,20 +84,7 @@ def test_the_api_gives_the_commands_maps(scan):
     with pytest.raises(perk_cli.PerkError, match="kappa"):
         perk_cli.estimate(model, list(np.moveaxis(scan.stack, 3, 0)), kappa=np.ones(3))
     with pytest.raises(perk_cli.PerkError, match="T2"):
-        perk_cli.simulate(model.config, {"T1": 900})
-
-
-def test_a_plug_in_is_installed_and_run():
-    example = ROOT / "examples/saturation_recovery"
-    install = ["install", "--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", "site", example]
-    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
-    with_plug_in = os.environ | {"PYTHONPATH": str(Path("site").absolute())}
-    estimate = ["estimate", "--model", "sr.h5", "--kappa", "b1.nii.gz", "--images"]
-    for args in (["simulate", "--shape", 16, 16, 1, "--out", "."], ["train"]):
-        assert process(*args, "--config", example / "sr.yaml", env=with_plug_in).returncode == 0
-    refused(estimate, glob(), says=["sr.h5", "install its package"])
-    assert process(*estimate, *glob(), env=with_plug_in).returncode == 0
-    assert read("perk_maps/T1.nii.gz")[read("truth/labels.nii.gz") == 1] == pytest.approx(832, rel=0.01)
+        perk_cli.simulate(model.protocol, {"T1": 900})
 
 
 def test_analyze():
@@ -160,7 +105,7 @@ def test_holdout_writes_a_config_that_trains():
     perk("holdout --config spgr_dess.yaml --samples 8000 --test-samples 2000 --log2-bandwidths -2 1 5")
     table = np.genfromtxt("perk_holdout/holdout.tsv", names=True)
     perk("train --config perk_holdout/best.yaml")
-    training = perk_cli.load_model("best.h5").config.training
+    training = perk_cli.load_model("best.h5").protocol.training
     assert (training.bandwidth, training.regularisation) == pytest.approx(
         table[table["cost"].argmin()].item()[:2], rel=1e-4
     )

@@ -27,11 +27,11 @@ def bounds(protocol, truth):
 @pytest.mark.parametrize("gain", [1e-6, 1, 1e9])
 def test_rmse_is_at_the_bound_at_any_gain_and_intervals_cover(trained, gain):
     model, truth = trained("spgr_dess"), population(100_000)
-    images = gain * simulate(model.config, truth, sigma=SIGMA)
+    images = gain * simulate(model.protocol, truth, sigma=SIGMA)
     maps = estimate(model, images, kappa=truth["kappa"], uncertainty=True)
     assert maps.sigma == pytest.approx(gain * SIGMA, rel=0.05)
     assert not maps.warnings
-    for name, bound in bounds(model.config, truth).items():
+    for name, bound in bounds(model.protocol, truth).items():
         scale = gain if name == "M0" else 1
         ratio = rmse(maps[name] / scale, truth[name]) / rmse(bound, 0)
         covered = np.mean(abs(maps[name] - scale * truth[name]) < 1.96 * maps[f"{name}_sd"])
@@ -45,8 +45,8 @@ def test_rmse_in_each_corner_of_the_range(trained):
     model, excess = trained("spgr_dess"), {True: [], False: []}
     for (t1, t2), kappa, m0 in product([(300, 25), (300, 150), (3500, 25), (3500, 600)], (0.7, 1.3), (0.6, 1.0)):
         truth = {"M0": m0, "T1": t1, "T2": t2, "kappa": kappa}
-        maps = estimate(model, simulate(model.config, truth | {"M0": np.full(60_000, m0)}, sigma=SIGMA), kappa=kappa)
-        for name, (bound,) in bounds(model.config, truth).items():
+        maps = estimate(model, simulate(model.protocol, truth | {"M0": np.full(60_000, m0)}, sigma=SIGMA), kappa=kappa)
+        for name, (bound,) in bounds(model.protocol, truth).items():
             excess[bound < 0.09 * truth[name]].append(abs(rmse(maps[name], truth[name]) / bound - 1))
     print(
         f"{len(excess[True])} cases within {max(excess[True]):.1%}, "
@@ -59,7 +59,7 @@ def test_rmse_in_each_corner_of_the_range(trained):
 
 def test_csf_is_estimated(trained):
     model = trained("spgr_dess")
-    maps = estimate(model, simulate(model.config, {"T1": np.full(20000, 4000), "T2": 2000}, sigma=SIGMA), kappa=1)
+    maps = estimate(model, simulate(model.protocol, {"T1": np.full(20000, 4000), "T2": 2000}, sigma=SIGMA), kappa=1)
     assert rmse(maps["T1"], 4000) < 230
     assert rmse(maps["T2"], 2000) < 200
 
@@ -77,13 +77,13 @@ def test_refinement_reaches_scipys_bounded_minimum(trained):
     model, truth = trained("spgr_dess"), population(60)
     truth["T2"][:10], truth["T1"][10:20] = 6, 9000
     truth["T1"][:10] = 300
-    images = simulate(model.config, truth, sigma=5 * SIGMA)
+    images = simulate(model.protocol, truth, sigma=5 * SIGMA)
     maps = estimate(model, images, kappa=truth["kappa"], sigma=5 * SIGMA, uncertainty=True)
     assert (maps.status[:20] == 4).sum() > 12
     for voxel, kappa in enumerate(truth["kappa"]):
 
         def residual(x, voxel=voxel, kappa=kappa):
-            return x[0] * model.config.signals({"T1": x[1], "T2": x[2], "kappa": kappa})[:, 0] - images[:, voxel]
+            return x[0] * model.protocol.signals({"T1": x[1], "T2": x[2], "kappa": kappa})[:, 0] - images[:, voxel]
 
         best = optimize.least_squares(
             residual,
@@ -99,10 +99,10 @@ def test_refinement_reaches_scipys_bounded_minimum(trained):
 
 def test_rician_fit_is_the_maximum_likelihood_and_removes_the_floors_bias(trained):
     model, sigma = trained("se"), 0.04
-    images = simulate(model.config, {"T2": np.full(4000, 40)}, sigma=sigma)
+    images = simulate(model.protocol, {"T2": np.full(4000, 40)}, sigma=sigma)
     plain, rician = (estimate(model, images, sigma=sigma, rician=flag)["T2"] for flag in (False, True))
     assert abs(rician.mean() - 40) < 0.4 < plain.mean() - 40
-    te = np.array(model.config.scans[0].te_ms)
+    te = np.array(model.protocol.scans[0].te_ms)
     for voxel in range(10):
 
         def cost(x, voxel=voxel):
@@ -114,7 +114,7 @@ def test_rician_fit_is_the_maximum_likelihood_and_removes_the_floors_bias(traine
 def test_voxels_that_run_out_of_steps_are_marked():
     model = train(load_protocol("spgr_dess.yaml").with_training(max_steps=1, features=2))
     truth = population(500)
-    maps = estimate(model, simulate(model.config, truth), kappa=truth["kappa"])
+    maps = estimate(model, simulate(model.protocol, truth), kappa=truth["kappa"])
     assert np.mean(maps.status == 5) > 0.9
     assert any("converge" in warning for warning in maps.warnings)
 
@@ -123,7 +123,7 @@ def test_voxels_that_run_out_of_steps_are_marked():
 def test_myelin_fraction(trained, fraction, m0):
     model, kappa = trained("myelin_dess"), np.linspace(0.9, 1.1, 20000)
     pools = {"T1_fast": 500, "T2_fast": 20, "T1_slow": 1000, "T2_slow": 80}
-    images = simulate(model.config, pools | {"M0": m0, "fraction": fraction, "kappa": kappa}, sigma=SIGMA)
+    images = simulate(model.protocol, pools | {"M0": m0, "fraction": fraction, "kappa": kappa}, sigma=SIGMA)
     maps = estimate(model, images, kappa=kappa, sigma=SIGMA, uncertainty=True)
     print(
         f"fraction {fraction}: RMSE {rmse(maps['fraction'], fraction):.4f}, "
@@ -147,7 +147,7 @@ def test_cpmg_removes_the_bias_of_stimulated_echoes(trained):
 def test_bssfp_finds_the_off_resonance_everywhere_in_its_period(trained):
     model = trained("spgr_bssfp")
     truth = population(5000) | {"off_resonance": np.linspace(-100, 100, 5000)}
-    maps = estimate(model, simulate(model.config, truth, sigma=SIGMA), kappa=truth["kappa"])
+    maps = estimate(model, simulate(model.protocol, truth, sigma=SIGMA), kappa=truth["kappa"])
     assert np.mean(abs((maps["off_resonance"] - truth["off_resonance"] + 100) % 200 - 100) < 3) > 0.995
     assert np.mean(abs(maps["T2"] / truth["T2"] - 1) < 0.1) > 0.99
 
@@ -155,11 +155,11 @@ def test_bssfp_finds_the_off_resonance_everywhere_in_its_period(trained):
 def test_fingerprinting_is_as_good_as_matching_an_exact_dictionary(trained):
     model, rng = trained("fisp"), np.random.default_rng(1)
     truth = {"T1": rng.uniform(700, 1500, 600), "T2": rng.uniform(55, 120, 600)}
-    images = simulate(model.config, truth, sigma=0.01)
+    images = simulate(model.protocol, truth, sigma=0.01)
     assert np.iscomplexobj(images)
     assert len(images) >= 500
     grid = np.array(np.meshgrid(600 * 1.02 ** np.arange(54), 45 * 1.02 ** np.arange(60))).reshape(2, -1)
-    atoms = np.hstack([model.config.signals({"T1": t1, "T2": t2}) for t1, t2 in np.array_split(grid, 25, axis=1)])
+    atoms = np.hstack([model.protocol.signals({"T1": t1, "T2": t2}) for t1, t2 in np.array_split(grid, 25, axis=1)])
     matched = grid[:, abs(images.T @ (atoms / np.linalg.norm(atoms, axis=0))).argmax(axis=1)]
     maps = estimate(model, images)
     for name, row in zip(truth, matched, strict=True):
@@ -182,13 +182,13 @@ def test_a_fingerprint_mixes_with_magnitude_scans(is_complex):
 @pytest.mark.parametrize("name", ["cpmg", "fisp", "vfa_spoiling"])
 def test_the_learned_signal_model_follows_the_exact_one(trained, name):
     forward = trained(name).forward
-    values = forward.config.draw(100, np.random.default_rng(5))
-    exact = forward.config.signals(values)
+    values = forward.protocol.draw(100, np.random.default_rng(5))
+    exact = forward.protocol.signals(values)
     assert forward.surrogate
     assert (np.linalg.norm(forward.images(values) - exact, axis=0) < 2e-4 * np.linalg.norm(exact, axis=0)).all()
     position = forward.latent.encode(np.array([values[n] for n in forward.latent.names]))
-    known = {n: values[n] for n in forward.config.known}
+    known = {n: values[n] for n in forward.protocol.known}
     learned, differenced = (
-        f.linearise(position, known) for f in (forward, type(forward)(forward.config, None, forward.subspace))
+        f.linearise(position, known) for f in (forward, type(forward)(forward.protocol, None, forward.subspace))
     )
     assert np.quantile(np.linalg.norm(learned - differenced, axis=1) / np.linalg.norm(exact, axis=0), 0.99) < 3e-3

@@ -16,7 +16,7 @@ from perk_cli.estimators.model import Calibration
 from perk_cli.estimators.regression import Scaling, exact_spectrum, feature_spectrum
 from perk_cli.estimators.statistics import closed_form, monte_carlo
 from perk_cli.estimators.training import fit, prepare
-from perk_cli.journal import Journal
+from perk_cli.runtime.journal import Journal
 from tests.helpers import SIGMA, rmse
 
 RNG = np.random.default_rng(0)
@@ -101,7 +101,7 @@ def test_holdout_cost_is_that_of_a_model_trained_at_each_setting():
     costs = holdout_costs(sampler, [1.0, 3.0], [1e-9, 1e-4], {"T1": 3, "T2": 1}, 2000, 2, Journal())
     signals, truth = sampler.unseen(2000, 1)
     for (i, j), cost in np.ndenumerate(costs):
-        config = sampler.forward.config.with_training(bandwidth=[1.0, 3.0][i], regularisation=[1e-9, 1e-4][j])
+        config = sampler.forward.protocol.with_training(bandwidth=[1.0, 3.0][i], regularisation=[1e-9, 1e-4][j])
         model = fit(replace(sampler, forward=type(sampler.forward)(config)), 1, Journal())
         t1, t2 = model.solve(signals, {"kappa": truth["kappa"]}).latent
         assert cost == pytest.approx(

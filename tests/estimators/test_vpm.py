@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from perk_cli import load_protocol, simulate
 from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.vpm import GridSearch, best_by_products, best_by_tree, over_grid
-from perk_cli.journal import Journal
+from perk_cli.runtime.journal import Journal
 from tests.helpers import SIGMA
 
 

@@ -38,7 +38,7 @@ def test_the_documented_recipe_reads_a_model_with_h5py_alone(scan):
 @pytest.mark.parametrize("name", ["default", "raw_exact", "fingerprint"])
 def test_format_1_still_opens_whole(name):
     model = load_model(FIXTURES / f"v1_{name}.h5")
-    images = simulate(model.config, {"M0": 0.77, "T1": np.full(3, 832), "T2": 79.6})
+    images = simulate(model.protocol, {"M0": 0.77, "T1": np.full(3, 832), "T2": 79.6})
     maps = estimate(model, images, kappa=1)
     assert [maps["T1"][0], maps["T2"][0]] == pytest.approx([832, 79.6], rel=0.05 if model.calibration else 0.005)
     assert set(model.errors) == {"M0", "T1", "T2"}

@@ -122,5 +122,5 @@ def test_an_empirical_prior_is_stored_in_the_model():
     save("earlier.nii", earlier, np.eye(4))
     perk("train --config p.yaml")
     Path("earlier.nii").unlink()
-    drawn = load_model("p.h5").config.draw(5000, np.random.default_rng(0))["T1"]
+    drawn = load_model("p.h5").protocol.draw(5000, np.random.default_rng(0))["T1"]
     assert (drawn.mean(), drawn.std()) == pytest.approx((900, 50), abs=4)

@@ -1,10 +1,7 @@
 """Balanced steady-state free precession."""
 
-from typing import Any
-
 import numpy as np
 
-from perk_cli.physics.acquisition import Acquisition
 from perk_cli.physics.parameters import KAPPA, OFF_RESONANCE, T1, T2
 from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
@@ -60,13 +57,3 @@ class Bssfp(Sequence):
             (1 / square - one_minus_v / denominator) * np.sin(theta) * (e2 * tissue.column(self.tr_ms) * (2e-3 * np.pi))
         )
         return signal, {"T1": signal * by_t1, "T2": signal * by_t2, "off_resonance": signal * by_hz}
-
-    @classmethod
-    def recognises(cls, acquisition: Acquisition) -> bool:
-        return bool(acquisition.kind & {"bssfp", "ssfp", "trufi", "truefisp", "fiesta"})
-
-    @classmethod
-    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
-        return ["the off-resonance: taken as 0 (see the parameter off_resonance)"] + (
-            [] if "phase_cycle_deg" in entry else ["the phase cycling: taken as 180° (see phase_cycle_deg)"]
-        )

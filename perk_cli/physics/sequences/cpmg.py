@@ -1,11 +1,10 @@
 """Multi-echo spin echo, with stimulated echoes."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from perk_cli.physics.acquisition import Acquisition
 from perk_cli.physics.parameters import KAPPA, T1, T2
 from perk_cli.physics.phase_graph import PhaseGraph
 from perk_cli.physics.schema import SettingError
@@ -65,14 +64,3 @@ class Cpmg(Sequence):
             graph.dephase()
             echoes.append(graph.echo)
         return np.array(echoes)[kept]
-
-    @classmethod
-    def recognises(cls, acquisition: Acquisition) -> bool:
-        return "cpmg" in acquisition.kind
-
-    def proposals(self) -> dict[str, float | dict[str, Any]]:
-        return {"T1": 1000.0}
-
-    @classmethod
-    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
-        return ["the refocusing angle: taken as 180° (see refocus_deg)"]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from perk_cli.physics.acquisition import Acquisition, Image
+from perk_cli.physics.acquisition import Image
 from perk_cli.physics.parameters import KAPPA, T1, T2
 from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
@@ -74,15 +74,3 @@ class Dess(Sequence):
                     replace(image, name=f"{image.name}_e{echo}", settings=settings, echo=echo, bright=echo == 1)
                 )
         return echoes
-
-    @classmethod
-    def recognises(cls, acquisition: Acquisition) -> bool:
-        return "dess" in acquisition.kind
-
-    @classmethod
-    def scan_settings(cls, volumes: list[dict[str, float]]) -> list[dict[str, float]]:
-        """One entry for each pair of echoes, with the first echo's TE."""
-        pairs: dict[tuple[float, float], list[dict[str, float]]] = {}
-        for volume in sorted(volumes, key=lambda each: (each.get("echo", 1), each["te_ms"])):
-            pairs.setdefault((volume["flip_deg"], volume["tr_ms"]), []).append(volume)
-        return [volume for alike in pairs.values() for volume in alike[: (len(alike) + 1) // 2]]

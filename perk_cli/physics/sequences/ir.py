@@ -1,8 +1,7 @@
 """Inversion recovery."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-from perk_cli.physics.acquisition import Acquisition
 from perk_cli.physics.parameters import INVERSION, T1
 from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
@@ -29,17 +28,3 @@ class InversionRecovery(Sequence):
         by_t1 = inverted * tissue.exponent("T1", self.ti_ms) - unrecovered * tissue.exponent("T1", self.tr_ms)
         by_inversion = unrecovered - tissue["inversion"] * after_ti
         return 1 + unrecovered - inverted, {"T1": by_t1, "inversion": by_inversion}
-
-    @classmethod
-    def recognises(cls, acquisition: Acquisition) -> bool:
-        # A prepared gradient-echo train (MPRAGE) has an inversion time too, but another equation.
-        return "ti_ms" in acquisition.settings and not acquisition.kind & {"gr", "mprage", "mp2rage"}
-
-    @classmethod
-    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
-        return ["how fully the pulse inverts: it is estimated from four TIs or more, and else taken as 1"]
-
-    def proposals(self) -> dict[str, float | dict[str, Any]]:
-        # On the NIST phantom, taking the inversion as perfect makes T1 about 5% too long.
-        prior = {"prior": "uniform", "range": list(INVERSION.usual), "flag_bounds": False}
-        return {"inversion": prior} if len(set(self.ti_ms)) >= 4 else {}

@@ -1,8 +1,5 @@
 """Spin echo with ideal refocusing."""
 
-from typing import Any
-
-from perk_cli.physics.acquisition import Acquisition
 from perk_cli.physics.parameters import T2
 from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
@@ -25,12 +22,3 @@ class SpinEcho(Sequence):
     def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
         signal = self.signal(tissue)
         return signal, {"T2": signal * -tissue.exponent("T2", self.te_ms)}
-
-    @classmethod
-    def recognises(cls, acquisition: Acquisition) -> bool:
-        only_echoes = not acquisition.kind and set(acquisition.settings) - {"echo"} == {"te_ms"}
-        return only_echoes or bool(acquisition.kind & {"se", "mese", "spin"})
-
-    @classmethod
-    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
-        return ["whether the echoes come from one train: if so, --sequence cpmg allows for stimulated echoes"]

@@ -1,10 +1,7 @@
 """Spoiled gradient echo."""
 
-from typing import Any
-
 import numpy as np
 
-from perk_cli.physics.acquisition import Acquisition
 from perk_cli.physics.parameters import KAPPA, T1, T2
 from perk_cli.physics.phase_graph import spoiled_steady_state
 from perk_cli.physics.sequence import Sequence
@@ -60,13 +57,3 @@ class Spgr(Sequence):
     def can_omit(self, parameter: str, scans: tuple[Sequence, ...]) -> bool:
         echo_times = {te for scan in scans for te in scan.lists.get("te_ms", ())}
         return parameter == "T2" and not self.costly and len(echo_times) <= 1
-
-    @classmethod
-    def recognises(cls, acquisition: Acquisition) -> bool:
-        named = acquisition.kind & {"spgr", "gr", "gre", "vfa", "flash", "gradient"}
-        plain = not acquisition.kind & {"ssfp", "ep", "se", "ir"} and "ti_ms" not in acquisition.settings
-        return plain and bool(named or (not acquisition.kind and "flip_deg" in acquisition.settings))
-
-    @classmethod
-    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
-        return ["how complete the spoiling is: taken as ideal (see spoil_deg)"]

@@ -1,0 +1,129 @@
+"""A whole protocol: the protocol, with the settings of training and of grid search."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from perk_cli.physics.schema import Section, SettingError, lower_case
+from perk_cli.physics.signal_model import SignalModel, standard_name
+from perk_cli.runtime.errors import suggest
+
+MAX_FEATURES = 8000
+MAX_EXACT_SAMPLES = 5000
+MAX_SAMPLES = 10**8
+_ANY_CASE = BeforeValidator(lower_case)
+Positive = Annotated[float, Field(gt=0, le=1e12)]
+
+
+def _per_parameter(value: Any) -> Any:
+    return {standard_name(str(key)): each for key, each in value.items()} if isinstance(value, dict) else value
+
+
+class TrainingSettings(Section):
+    """How the estimator is trained. `Protocol.settled` fills what is None to suit the protocol."""
+
+    regressors: Annotated[Literal["normalised", "raw"], _ANY_CASE] = "normalised"
+    kernel: Annotated[Literal["features", "exact"], _ANY_CASE] = "features"
+    samples: int | None = Field(default=None, ge=100, le=MAX_SAMPLES)
+    features: int | None = Field(default=None, ge=1, le=MAX_FEATURES)
+    bandwidth: float | None = Field(default=None, ge=1e-3, le=1e4)
+    regularisation: Annotated[Positive | dict[str, Positive], BeforeValidator(_per_parameter)] = 1e-9
+    affine: bool = False
+    snr: tuple[Positive, Positive] | None = None
+    refine: bool = True
+    max_steps: int = Field(default=40, ge=1, le=1000)
+    tolerance: float = Field(default=0.01, ge=1e-5, le=1)
+    restarts: int | None = Field(default=None, ge=0, le=100)
+    subspace: int | None = Field(default=None, ge=2, le=256)
+    surrogate: bool = True
+    seed: int = Field(default=0, ge=0, lt=2**63)
+
+    @model_validator(mode="after")
+    def _valid(self) -> Self:
+        if self.kernel == "exact" and (self.samples or 0) > MAX_EXACT_SAMPLES:
+            raise SettingError(
+                f"the exact kernel takes at most {MAX_EXACT_SAMPLES} samples, as its cost grows with their "
+                "cube. Use fewer, or 'kernel: features'.",
+                "samples",
+            )
+        if self.snr and self.snr[0] > self.snr[1]:
+            raise SettingError("this range is reversed. Put the lower end first.", "snr")
+        return self
+
+    @property
+    def raw(self) -> bool:
+        """Whether this is the paper's estimator, which regresses on raw magnitudes."""
+        return self.regressors == "raw"
+
+
+class VpmSettings(Section):
+    """The dictionary of `perk vpm`. A range defaults to the prior's."""
+
+    points: Annotated[int | dict[str, int], BeforeValidator(_per_parameter)] = 500
+    ranges: Annotated[dict[str, tuple[float, float]], BeforeValidator(_per_parameter)] = Field(default_factory=dict)
+    clusters: int = Field(default=20, ge=1, le=1000)
+
+    @field_validator("points")
+    @classmethod
+    def _enough(cls, points: int | dict[str, int]) -> int | dict[str, int]:
+        if min(points.values() if isinstance(points, dict) else [points], default=2) < 2:
+            raise ValueError("a grid needs at least 2 points on each axis.")
+        return points
+
+
+class Protocol(SignalModel):
+    """The content of a protocol file."""
+
+    training: TrainingSettings = Field(default_factory=TrainingSettings)
+    vpm: VpmSettings = Field(default_factory=VpmSettings)
+
+    @property
+    def targets(self) -> list[str]:
+        """What is regressed. With normalised signals, M0 follows in closed form instead."""
+        return ["M0", *self.latent] if self.training.raw else list(self.latent)
+
+    @model_validator(mode="after")
+    def _settings_fit_the_protocol(self) -> Self:
+        rho = self.training.regularisation
+        if isinstance(rho, dict) and set(rho) != set(self.targets):
+            message = f"give one number, or one for each of {', '.join(self.targets)}."
+            raise SettingError(message, "training", "regularisation")
+        for key in ("points", "ranges"):
+            section = getattr(self.vpm, key)
+            for name in section if isinstance(section, dict) else ():
+                if name not in self.latent:
+                    raise SettingError(f"{name} is not latent. {suggest(name, self.latent)}", "vpm", key, name)
+        for name, (low, high) in self.vpm.ranges.items():
+            least, most = self.parameters[name].limits
+            if not least <= low < high <= most or (self.latent[name].logarithmic and low <= 0):
+                raise SettingError(f"give a rising range within {least:g} to {most:g}.", "vpm", "ranges", name)
+        if self.training.raw and (self.signed.any() or self.training.subspace):
+            raise SettingError("raw regressors take magnitudes, with no subspace.", "training", "regressors")
+        if not len(self.latent) < (self.training.subspace or 10**9):
+            raise SettingError("a subspace needs more dimensions than there are latents.", "training", "subspace")
+        return self
+
+    def with_training(self, **changes: Any) -> Self:
+        """A copy with some training settings changed."""
+        training = TrainingSettings.model_validate(self.training.model_dump() | changes)
+        return self.model_copy(update={"training": training})
+
+    def settled(self) -> Self:
+        """With every default written out, so that a stored model does not depend on later defaults."""
+        now, latent = self.training, len(self.latent)
+        # Refinement needs only a start in the right basin; without it the features carry the precision.
+        features = {1: 16, 2: 32}.get(latent, 256) if now.refine and not now.raw else 1000
+        if now.refine and self.costly:
+            features = max(features, 256)
+        defaults = {
+            "samples": 2000 if now.kernel == "exact" else 100_000,
+            "features": features,
+            "bandwidth": 2**0.6 if now.raw else 2.0 * max(len(self.priors), min(len(self.images), 16)) ** 0.5,
+            "snr": (30.0, 1000.0),
+            "restarts": {0: 0, 1: 8}.get(sum(self.multimodal), 18),
+        }
+        return self.with_training(**{key: v for key, v in defaults.items() if getattr(now, key) is None})
+
+    def as_data(self) -> dict[str, Any]:
+        """Plain data that validates back to this config."""
+        return self.model_dump(mode="json", exclude_none=True)

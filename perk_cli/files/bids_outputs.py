@@ -1,0 +1,41 @@
+"""The names of a study's outputs, and the addresses of their sources, as BIDS has them."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from perk_cli.runtime.options import Study
+
+RECORD_SUFFIX = "_run.json"
+FAILURE_SUFFIX = "_failed.json"
+_STANDARD = ("M0", "T1", "T2")
+
+
+def map_stem(named: Iterable[tuple[str, str]], name: str) -> str:
+    """A map's file name without its extension. What is not the plain map is told apart by desc-."""
+    entities, base = dict(named), name.removesuffix("_sd")
+    if name == "status":
+        detail, suffix = "status", "dseg"
+    elif base in _STANDARD:
+        detail, suffix = "" if base == name else "sd", f"{base}map"
+    else:
+        detail, suffix = re.sub(r"[^A-Za-z0-9]", "", name), "param"
+    if description := entities.pop("desc", "") + detail:
+        entities["desc"] = description
+    return "_".join([*(f"{key}-{value}" for key, value in entities.items()), suffix])
+
+
+def failure_path(out_dir: Path, name: str) -> Path:
+    """Where the cause of a collection's failure is kept."""
+    return out_dir / "logs" / f"{name}{FAILURE_SUFFIX}"
+
+
+def source_root(study: Study) -> Path:
+    """The folder that a study's inputs are named from."""
+    return (study.bids_dir if study.bids_dir.is_dir() else study.bids_dir.parent).absolute()
+
+
+def source_uri(study: Study, name: str) -> str:
+    """An input's address for a sidecar's Sources: a BIDS URI if it lies in the dataset."""
+    path, root = Path(name), source_root(study)
+    return f"bids:raw:{path.relative_to(root).as_posix()}" if path.is_relative_to(root) else path.absolute().as_uri()

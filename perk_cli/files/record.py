@@ -1,0 +1,23 @@
+"""The record of a run, `run.json`, and the files that go with it."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+RECORD = "run.json"
+
+
+def report_names(record: str) -> tuple[str, str]:
+    """The page and the table that go with a run's record."""
+    prefix = record.removesuffix(RECORD)
+    return f"{prefix}report.html", f"{prefix}regions.tsv"
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """Empty where the file is missing or damaged."""
+    with suppress(OSError, ValueError):
+        record = json.loads(path.read_bytes())
+        if isinstance(record, dict):
+            return record
+    return {}

@@ -1,0 +1,162 @@
+"""From the names after --images to volumes with their sidecars. Only headers are read."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from perk_cli.files.images import open_image, split_name, stem
+from perk_cli.files.sidecars import Sidecar, read_sidecar
+from perk_cli.files.source import Source, trimmed
+from perk_cli.physics.acquisition import Acquisition
+from perk_cli.physics.units import MAX_IMAGES
+from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Inputs
+
+_NOT_MAGNITUDE = re.compile(r"(^|[_-])(ph|phase|real|imag|imaginary)$|part-(phase|real|imag)", re.IGNORECASE)
+
+
+@dataclass(eq=False)
+class Volume:
+    """One volume of a file, with what its sidecar says of it."""
+
+    source: Source
+    index: int
+    sidecar: Sidecar
+    acquisition: Acquisition
+
+    @property
+    def label(self) -> str:
+        """Its name in messages."""
+        return f"{self.source.label} (volume {self.index + 1})" if self.source.count > 1 else self.source.label
+
+    @property
+    def name(self) -> str:
+        """What an image's name is looked for in."""
+        return f"{stem(self.source.path)}{self.source.dataset}"
+
+
+@dataclass
+class Opened:
+    """`refusals` are the faults of files set aside, by name. They matter only if an image is missing."""
+
+    volumes: list[Volume] = field(default_factory=list)
+    refusals: dict[str, PerkError] = field(default_factory=dict)
+    files: list[Path] = field(default_factory=list)
+
+
+def is_magnitude(path: Path, dataset: str, sidecar: Sidecar) -> bool:
+    """Whether neither name nor sidecar marks a file as a phase, real or imaginary image."""
+    return sidecar.is_magnitude and not _NOT_MAGNITUDE.search(dataset[1:] or stem(path))
+
+
+def _only(source: Source, axes: list[int]) -> int | None:
+    if len(axes) > 1:
+        raise PerkError(
+            f"{source.label}: in shape {source.shape}, axis {' or '.join(map(str, axes))} could run over "
+            "the images. Say which with --image-axis."
+        )
+    return axes[0] if axes else None
+
+
+def _without(source: Source, axis: int) -> tuple[int, ...]:
+    return trimmed(source.shape[:axis] + source.shape[axis + 1 :])
+
+
+def _force_image_axis(sources: list[Source], wanted: int, axis: int) -> None:
+    most = max(len(trimmed(source.shape)) for source in sources)
+    for source in sources:
+        if len(trimmed(source.shape)) == most and (most > 3 or len(sources) < wanted):
+            own = axis + len(source.shape) if axis < 0 else axis
+            if not 0 <= own < len(source.shape) or (source.axis_is_known and own != most - 1):
+                rule = "in NIfTI it is the last" if source.axis_is_known else "axes count from 0"
+                raise PerkError(f"{source.label}: --image-axis {axis} does not suit shape {source.shape}: {rule}.")
+            source.image_axis = own
+
+
+def _find_image_axes(sources: list[Source], wanted: int) -> None:
+    """HDF5 and MATLAB arrays do not say which axis runs over the images, so go by the lengths."""
+    fewest = min(len(trimmed(source.shape)) for source in sources)
+    plain = {trimmed(source.shape) for source in sources if len(trimmed(source.shape)) == fewest}
+    alike = all(len(trimmed(source.shape)) == fewest for source in sources)
+    for source in sources:
+        axes = range(len(trimmed(source.shape)))
+        if source.axis_is_known:
+            if len(sources) == 1 and trimmed(source.shape)[2:] == (wanted,):
+                raise PerkError(
+                    f"{source.label}: one volume, but {wanted} images are needed. "
+                    f"Add the others or, if its {wanted} slices are the images, pass --image-axis 2."
+                )
+        elif not alike:
+            if len(axes) > fewest:
+                source.image_axis = _only(source, [axis for axis in axes if _without(source, axis) in plain])
+        elif len(sources) < wanted:
+            fitting = [
+                a
+                for a in axes
+                if sum(s.shape[a] for s in sources) == wanted and len({_without(s, a) for s in sources}) == 1
+            ]
+            source.image_axis = _only(source, fitting)
+
+
+def _open_sources(
+    names: tuple[str, ...], wanted: int, others: list[Source], opened: Opened, journal: Journal
+) -> list[Source]:
+    taken = {source.identity for source in others}
+
+    def fits(source: Source) -> bool:
+        return source.identity not in taken and (wanted in source.shape if len(names) == 1 else max(source.shape) > 1)
+
+    sources: dict[tuple[int, int, str], tuple[str, Source]] = {}
+    for name in names:
+        path = split_name(name)[0]
+        if not path.exists():
+            hint = "The pattern matched no file." if re.search(r"[*?[]", name) else "Check the path."
+            raise PerkError(f"{path}: no such file. {hint}")
+        opened.files.append(path)
+        if path.suffix.lower() == ".json" and len(names) > 1:
+            continue
+        try:
+            source = open_image(name, fits)
+        except PerkError as error:
+            opened.refusals[name] = error
+            continue
+        opened.files += source.files
+        if source.identity in taken:
+            journal.note(f"{source.label} is given by another flag, so it is not taken as an image")
+        elif source.identity not in sources:
+            sources[source.identity] = name, source
+        elif {path, Path(sources[source.identity][0])} != set(source.files) or len(set(source.files)) == 1:
+            first = sources[source.identity][0]  # the two files of a .hdr/.img pair are no repeat
+            raise PerkError(f"{name}: the same file is given twice (first as {first}). Give each image once.")
+    return [source for _, source in sources.values()]
+
+
+def open_volumes(
+    inputs: Inputs, wanted: int, others: Iterable[Source], journal: Journal, magnitudes: bool = True
+) -> Opened:
+    """`others` are the files of other flags, which a glob may have caught as well."""
+    opened = Opened()
+    sources = _open_sources(inputs.images, wanted, list(others), opened, journal)
+    if sources and inputs.image_axis is not None:
+        _force_image_axis(sources, wanted, inputs.image_axis)
+    elif sources:
+        _find_image_axes(sources, wanted)
+    for source in sources:
+        try:
+            sidecar = Sidecar() if inputs.ignore_sidecars else read_sidecar(source.path)
+            if magnitudes and not source.is_complex and not is_magnitude(source.path, source.dataset, sidecar):
+                raise PerkError(
+                    f"{source.label}: its name or sidecar marks it as a phase, real or "
+                    "imaginary image. Give the magnitude image instead."
+                )
+            if source.count > MAX_IMAGES:
+                raise PerkError(f"{source.label}: {source.count} volumes, above the limit of {MAX_IMAGES}. Split it.")
+            acquisitions = sidecar.acquisitions(source.count)
+        except PerkError as error:
+            opened.refusals[source.label] = error
+            continue
+        opened.files += sidecar.paths
+        opened.volumes += [Volume(source, index, sidecar, each) for index, each in enumerate(acquisitions)]
+    return opened

@@ -1,0 +1,54 @@
+"""Whether a run's volumes stay in memory or go to a scratch file, and how many threads fit beside them."""
+
+from dataclasses import dataclass, replace
+
+from perk_cli.files.grid import Reorientation
+from perk_cli.files.source import Source
+from perk_cli.inputs.plan import Plan
+from perk_cli.mapping.voxels import default_block, float_maps
+from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.memory import require_memory
+from perk_cli.runtime.options import FitOptions
+
+_INTERPRETER = 130e6
+_FILE_BUFFERS = 25e6
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The options with as many threads as fit, whether volumes go to disk, and the memory expected."""
+
+    options: FitOptions
+    on_disk: bool
+    bytes: float
+
+
+def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
+    """Decide how a run stays within its memory, or refuse it. `form` is the outputs' format."""
+    protocol, size = plan.protocol, plan.grid.size
+    images, latent = len(protocol.images), len(protocol.latent)
+    sources = [source for source in plan.known.values() if isinstance(source, Source)]
+    per_image = 8 if protocol.signed.any() else 4
+    volumes = size * (per_image * images + 4 * len(sources) + 4 * len(float_maps(protocol, options)) + 2)
+    # These are held whole in either case: maps to resample, and old MATLAB files.
+    whole = sum(10 * s.grid.size for s in sources if s not in plan.turns) + sum(s.working_bytes for s in plan.turns)
+    if form == "mat":
+        whole += 8 * size
+    block = options.block_size or default_block(images, latent, options.threads)
+    per_voxel = (12 * images * (2 + latent) + 300) * (
+        2 if options.uncertainty or options.rician or options.report else 1
+    )
+    fixed, per_thread = _INTERPRETER + whole, max(block * per_voxel, _FILE_BUFFERS)
+
+    in_memory = fixed + volumes + options.threads * per_thread
+    if options.max_memory is None or in_memory <= options.max_memory:
+        require_memory(plan.reference.label, in_memory, "Pass --max-memory to work through it slab by slab.")
+        return Budget(options, False, in_memory)
+    fixed += sum(per_image * size * source.count for source, turn in plan.turns.items() if turn != Reorientation())
+    threads = min(options.threads, int((options.max_memory - fixed) // per_thread))
+    if threads < 1:
+        raise PerkError(
+            f"{plan.reference.label}: this needs at least {(fixed + per_thread) / 1e6 + 1:,.0f} MB, even slab by slab. "
+            "Raise --max-memory."
+        )
+    return Budget(replace(options, threads=threads), True, fixed + threads * per_thread)

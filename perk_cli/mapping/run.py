@@ -1,0 +1,95 @@
+"""From a plan to maps and their record: what every command that fits files goes through."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from perk_cli import __version__
+from perk_cli.estimators.model import Model
+from perk_cli.estimators.protocol import Protocol
+from perk_cli.estimators.status import Status
+from perk_cli.files.model_file import digest, model_bytes
+from perk_cli.files.stores import Storage
+from perk_cli.inputs.image_set import ImageSet
+from perk_cli.inputs.loading import load
+from perk_cli.inputs.plan import Plan
+from perk_cli.inputs.survey import Survey, survey
+from perk_cli.mapping.budget import Budget
+from perk_cli.mapping.method import Method
+from perk_cli.mapping.voxels import Mapped, map_images
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.memory import peak_bytes
+
+
+@contextmanager
+def surveyed(
+    plan: Plan, allowed: Budget, scratch: Path, journal: Journal
+) -> Iterator[tuple[ImageSet, Survey, Storage]]:
+    """The loaded images, their survey and their storage, which are valid inside the block."""
+    threads = allowed.options.threads
+    if allowed.on_disk:
+        journal.note(f"working slab by slab through a scratch file, on {threads} threads")
+    with closing(Storage(scratch if allowed.on_disk else None)) as storage:
+        with journal.stage("read"):
+            image_set = load(plan, storage, threads)
+        with journal.stage("survey"):
+            found = survey(image_set, plan.inputs, storage, threads, journal)
+        yield image_set, found, storage
+
+
+@contextmanager
+def mapped_files(
+    method: Method, plan: Plan, allowed: Budget, scratch: Path, journal: Journal
+) -> Iterator[tuple[Mapped, dict[str, Any]]]:
+    """The maps, valid inside the block, and the run's record so far."""
+    options = allowed.options
+    with surveyed(plan, allowed, scratch, journal) as (image_set, found, storage):
+        estimator = method.estimator(image_set, found, options.threads, journal)
+        mapped = map_images(image_set, found, estimator, options, storage, journal)
+        protocol = estimator.forward.protocol
+        sha256 = method.sha256 or (digest(model_bytes(estimator)) if isinstance(estimator, Model) else None)
+        record = {
+            "version": __version__,
+            "command": ["perk", *sys.argv[1:]],
+            "method": "vpm" if method.grid_search else "perk",
+            "protocol": protocol.as_data(),
+            "model": str(method.path),
+            "model_hash": sha256,
+            "images": {
+                m.image.name: {
+                    "file": m.volume.source.label,
+                    "volume": m.volume.index,
+                    "matched_by": m.by,
+                    "gain": gain,
+                }
+                for m, gain in zip(plan.matches, plan.gains, strict=True)
+            },
+            "known": {name: image_set.names[name] for name in image_set.known},
+            "mask": found.mask_name,
+            "kappa_scale": found.kappa_scale if "kappa" in image_set.known else None,
+            "sigma": mapped.sigma,
+            "sigma_source": mapped.sigma_source,
+            "rician": options.rician,
+            "threads": options.threads,
+            "units": {name: _unit(protocol, name) for name in mapped.maps if name != "status"},
+            "status_codes": {code.key: code.value for code in Status},
+            "counts": mapped.counts,
+            "summary": mapped.summary,
+        }
+        yield mapped, record
+
+
+def _unit(protocol: Protocol, name: str) -> str:
+    name = name.removesuffix("_sd")
+    return "arbitrary" if name in ("M0", "residual") else protocol.unit(name) or "ratio"
+
+
+def closing_record(journal: Journal) -> dict[str, Any]:
+    """What a run's record gains at the very end."""
+    return {
+        "warnings": journal.warnings,
+        "seconds": journal.seconds,
+        "peak_memory_mb": round(peak_bytes() / 1e6),
+    }

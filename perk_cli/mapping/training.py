@@ -1,0 +1,124 @@
+"""From a protocol to a model, with whatever the protocol takes from maps and images."""
+
+from pathlib import Path
+
+import numpy as np
+
+from perk_cli.estimators import training
+from perk_cli.estimators.forward import Forward
+from perk_cli.estimators.model import Calibration, Model
+from perk_cli.estimators.protocol import Protocol, TrainingSettings
+from perk_cli.files.images import open_volume, read_volumes, split_name
+from perk_cli.files.stores import Storage
+from perk_cli.inputs.arrays import image_set_of_arrays
+from perk_cli.inputs.image_set import ImageSet
+from perk_cli.inputs.loading import load
+from perk_cli.inputs.phantom import PhantomOptions, build_phantom
+from perk_cli.inputs.plan import make_plan
+from perk_cli.inputs.survey import Survey, sigma_needed, survey
+from perk_cli.mapping.residuals import check_residuals
+from perk_cli.physics.priors import Prior
+from perk_cli.physics.simulation import noisy_images
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Inputs
+
+Seen = tuple[ImageSet, Survey]
+_M0_OVER_PEAK = 6.67
+
+
+def needs_images(protocol: Protocol) -> bool:
+    """Whether training takes its scale or a prior from the images at hand."""
+    return protocol.training.raw or any(prior.unfitted and not prior.maps for prior in protocol.known.values())
+
+
+def prior_files(protocol: Protocol) -> list[Path]:
+    """The earlier maps that empirical priors are made from."""
+    return [split_name(name)[0] for prior in protocol.priors.values() for name in prior.maps]
+
+
+def _fitted(name: str, prior: Prior, at_hand: Array | None) -> Prior:
+    if prior.maps:
+        volumes = (read_volumes(open_volume(path)).ravel(order="K") for path in prior.maps)
+        present = (volume[volume != 0] for volume in volumes)
+        values = np.concatenate([each[:: 1 + len(each) // 200_000] for each in present])
+    elif at_hand is None:
+        raise PerkError(f"the empirical prior of {name} needs 'maps', a list of earlier maps. Add it to the protocol.")
+    else:
+        values = at_hand
+    low, high = prior.stated
+    inside = values[(values >= low) & (values <= high)]
+    if inside.size <= 0.05 * values.size:
+        raise PerkError(
+            f"{listing(prior.maps) or name}: hardly any value lies within {name}'s range, {low:g} to {high:g}. "
+            "Give times in milliseconds and κ as a ratio, or widen the range."
+        )
+    return prior.fitted_to(inside)
+
+
+def probe_for(forward: Forward, threads: int) -> Model | None:
+    """A quick least-squares model, for the trial fit of another kind of estimator. None if it would be blind."""
+    if forward.degrees_of_freedom < 1:
+        return None
+    plain = forward.protocol.model_copy(update={"training": TrainingSettings(samples=16_384)}).settled()
+    sampler = training.Sampler(forward.under(plain), None)
+    return training.fit(sampler, threads, Journal(chatty=False))
+
+
+def adapt(protocol: Protocol, seen: Seen | None, threads: int, journal: Journal) -> tuple[Protocol, Calibration | None]:
+    """Fit the empirical priors and, for raw regressors, take the calibration from the images."""
+    if seen is None and needs_images(protocol):
+        raise PerkError("this protocol is trained for the images at hand. Pass them with --images and --kappa.")
+    at_hand = seen[1].known if seen else {}
+    roles = {
+        role: {n: _fitted(n, p, at_hand.get(n)) if p.unfitted else p for n, p in getattr(protocol, role).items()}
+        for role in ("latent", "known")
+    }
+    protocol = protocol.model_copy(update=roles)
+    if seen is None or not protocol.training.raw:
+        return protocol, None
+    image_set, found = seen
+    sigma, source = found.sigma, found.sigma_source
+    if sigma is None and (probe := probe_for(Forward(protocol), threads)):
+        sigma, source = check_residuals(image_set, found, probe, Journal(muted=True)), "residuals"
+    if sigma is None:
+        raise sigma_needed(image_set)
+    means = [
+        *found.means.tolist(),
+        *(float(np.mean(p.quantile(np.linspace(0, 1, 99)))) for p in protocol.known.values()),
+    ]
+    calibration = Calibration(_M0_OVER_PEAK * found.peak, sigma, found.data_scale, tuple(means))
+    journal.note(f"from the images: M0 up to {calibration.m0_max:.4g}, σ = {sigma:.4g} ({source})")
+    return protocol, calibration
+
+
+def train_model(protocol: Protocol, seen: Seen | None, threads: int, journal: Journal) -> Model:
+    """Train the protocol's estimator. `seen` is required where it `needs_images`."""
+    with journal.stage("train"):
+        protocol, calibration = adapt(protocol, seen, threads, journal)
+        return training.fit(training.prepare(protocol, calibration, threads, journal), threads, journal)
+
+
+def look_at(protocol: Protocol, inputs: Inputs, threads: int, journal: Journal) -> Seen | None:
+    """Read and survey the images, if there are any and training needs them."""
+    if not inputs.images:
+        return None
+    if not needs_images(protocol):
+        journal.note("this protocol is trained without images, so --images is not used")
+        return None
+    with journal.stage("read"):
+        storage = Storage()
+        image_set = load(make_plan(protocol, inputs, journal), storage, threads)
+        return image_set, survey(image_set, inputs, storage, threads, journal)
+
+
+def images_or_phantom(protocol: Protocol, inputs: Inputs, threads: int, journal: Journal) -> Seen | None:
+    """What training takes its scale from when it is only being studied: the images, or else a simulated brain."""
+    if inputs.images or not needs_images(protocol):
+        return look_at(protocol, inputs, threads, journal)
+    journal.note("no --images: taking the data scale, σ and κ from the simulated brain")
+    values = build_phantom(protocol, PhantomOptions(shape=(181, 217, 1))).values
+    images = noisy_images(protocol, values, inputs.sigma, 0, threads)
+    image_set = image_set_of_arrays(protocol, images, {name: values[name] for name in protocol.known}, None, journal)[0]
+    return image_set, survey(image_set, inputs, Storage(), threads, Journal(chatty=False))

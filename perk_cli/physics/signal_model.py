@@ -1,0 +1,227 @@
+"""A protocol: the scans, and which parameters are estimated, mapped beforehand or fixed."""
+
+from collections import Counter
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
+
+from perk_cli.physics.acquisition import Image
+from perk_cli.physics.parameters import FRACTION, POOLED, POOLS, Parameter, per_pool
+from perk_cli.physics.priors import Prior
+from perk_cli.physics.registry import sequence_class
+from perk_cli.physics.schema import Section, SettingError
+from perk_cli.physics.sequence import Sequence
+from perk_cli.physics.tissue import Array, Tissue
+from perk_cli.physics.units import MAX_IMAGES
+from perk_cli.runtime.errors import suggest
+
+Values = Mapping[str, Array | float]
+ROLES = ("latent", "known", "fixed")
+_STANDARD_NAMES = {"m0": "M0"} | {
+    f"{name}{pool}".lower(): f"{name}{pool}" for name in POOLED for pool in ("", "_fast", "_slow")
+}
+
+
+def _build_scan(entry: Any) -> Any:
+    if isinstance(entry, Sequence):
+        return entry
+    named = [v for k, v in entry.items() if str(k).lower() == "sequence"] if isinstance(entry, dict) else []
+    if not named:
+        raise SettingError("a scan needs the key 'sequence', as in {sequence: spgr, flip_deg: 5, tr_ms: 12}.")
+    return sequence_class(str(named[0]).strip().lower()).model_validate(entry)
+
+
+def standard_name(name: str, choices: Mapping[str, object] | None = None) -> str:
+    """A parameter's name as outputs spell it, from any letter case."""
+    spellings = _STANDARD_NAMES | {choice.lower(): choice for choice in choices or ()}
+    return spellings.get(name.strip().lower(), name)
+
+
+def _parameters_of(scans: tuple[Sequence, ...], pools: int) -> dict[str, Parameter]:
+    found = [parameter for scan in scans for parameter in scan.parameters]
+    if pools == 2:
+        found = [FRACTION, *(each for parameter in found for each in per_pool(parameter))]
+    return {parameter.name: parameter for parameter in found}
+
+
+class SignalModel(Section):
+    """Everything that the signal depends on. M0 is always estimated, and never listed."""
+
+    scans: tuple[Annotated[SerializeAsAny[Sequence], BeforeValidator(_build_scan)], ...] = Field(
+        min_length=1, max_length=MAX_IMAGES
+    )
+    pools: Literal[1, 2] = 1
+    latent: dict[str, Prior] = Field(min_length=1)
+    known: dict[str, Prior] = Field(default_factory=dict)
+    fixed: dict[str, float] = Field(default_factory=dict)
+
+    @field_validator(*ROLES, mode="before")
+    @classmethod
+    def _spell_names(cls, section: Any, info: Any) -> Any:
+        if not isinstance(section, dict):
+            return section
+        choices = _parameters_of(info.data.get("scans", ()), info.data.get("pools", 1))
+        spelt: dict[str, Any] = {}
+        for key, value in section.items():
+            name = standard_name(str(key), choices)
+            if name in spelt:
+                raise SettingError("this parameter is given twice. Remove one.", str(key))
+            if name == "M0":
+                raise SettingError("M0 is always estimated. Remove this line.", str(key))
+            if info.field_name != "fixed" and isinstance(value, int | float):
+                raise SettingError("this needs a prior and a range. Put a number under 'fixed'.", str(key))
+            spelt[name] = value
+        return spelt
+
+    @model_validator(mode="after")
+    def _valid(self) -> Self:
+        if sum(scan.count for scan in self.scans) > MAX_IMAGES:
+            raise SettingError(f"more than the limit of {MAX_IMAGES} images. Split the protocol.", "scans")
+        for name, count in Counter(image.name.lower() for image in self.images).items():
+            if count > 1:
+                raise SettingError(f"two images are named '{name}'. Give each scan its own name.", "scans")
+        roles: dict[str, str] = {}
+        for role in ROLES:
+            for name, setting in getattr(self, role).items():
+                if name in roles:
+                    raise SettingError(f"{name} is also {roles[name]}. Keep one of the two.", role, name)
+                roles[name] = role
+                self._check_setting(role, name, setting)
+        for index, scan in enumerate(self.scans):
+            for parameter in scan.parameters:
+                names = [each.name for each in (per_pool(parameter) if self.pools == 2 else [parameter])]
+                missing = [name for name in names if name not in roles]
+                omitted = missing == names and scan.can_omit(parameter.name, self.scans)
+                if missing and parameter.default is None and not omitted:
+                    message = f"this scan depends on {missing[0]}. List it under latent, known or fixed."
+                    raise SettingError(message, "scans", index)
+        if self.pools == 2 and FRACTION.name not in roles:
+            raise SettingError("two pools need 'fraction' under latent, known or fixed.", "pools")
+        return self
+
+    def _check_setting(self, role: str, name: str, setting: Prior | float) -> None:
+        parameter = self.parameters.get(name)
+        if parameter is None:
+            hint = " Two pools need 'pools: 2'." if name.endswith((*POOLS, FRACTION.name)) else ""
+            raise SettingError(f"no scan depends on {name}. {suggest(name, self.parameters)}{hint}", role, name)
+        if isinstance(setting, Prior) and setting.key != parameter.range_key:
+            raise SettingError(f"write {parameter.range_key}, not {setting.key}.", role, name, setting.key)
+        low, high = setting.stated if isinstance(setting, Prior) else (setting, setting)
+        if name.startswith(POOLED) and 0 < high <= (10 if name.startswith("T1") else 3):
+            raise SettingError(f"{high:g} looks like seconds. Give milliseconds ({high * 1000:g}).", role, name)
+        if low < parameter.limits[0] or high > parameter.limits[1]:
+            limits = "{:g} and {:g}".format(*parameter.limits)
+            raise SettingError(f"{name} lies between {limits} ({parameter.unit or 'a ratio'}).", role, name)
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """Every parameter that some scan depends on."""
+        return _parameters_of(self.scans, self.pools)
+
+    @cached_property
+    def scan_images(self) -> list[list[Image]]:
+        """Each scan's images. An unnamed scan takes its sequence's name, with a letter if there are several."""
+        unnamed = Counter(scan.sequence for scan in self.scans if scan.name is None)
+        seen: Counter[str] = Counter()
+        groups = []
+        for scan in self.scans:
+            name = scan.name or scan.sequence
+            if scan.name is None and unnamed[name] > 1:
+                lap, letter = divmod(seen[name], 26)
+                seen[name] += 1
+                name = f"{name}_{chr(ord('a') + letter)}{lap or ''}"
+            groups.append(scan.images(name))
+        return groups
+
+    @cached_property
+    def images(self) -> list[Image]:
+        """Every image, in the order of the signal's rows."""
+        return [image for group in self.scan_images for image in group]
+
+    @cached_property
+    def signed(self) -> Array:
+        """Which images keep their sign: (images,) of bool."""
+        return np.array([image.signed for image in self.images])
+
+    @cached_property
+    def constants(self) -> dict[str, float]:
+        """Fixed parameters, and the defaults of those that the protocol does not mention."""
+        defaults = {name: p.default for name, p in self.parameters.items() if p.default is not None}
+        return {name: value for name, value in (defaults | self.fixed).items() if name not in self.priors}
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The priors of the latent parameters, then of the known ones."""
+        return self.latent | self.known
+
+    @property
+    def costly(self) -> bool:
+        """Whether some scan's signal is slow enough to be worth a learned copy."""
+        return any(scan.costly for scan in self.scans)
+
+    @property
+    def multimodal(self) -> list[bool]:
+        """For each latent parameter, whether a fit has several minima along it."""
+        names = tuple(name for scan in self.scans for name in scan.local_minima)
+        return [name.startswith(names) for name in self.latent]
+
+    def unit(self, name: str) -> str:
+        """A parameter's unit: "ms", "Hz" or none."""
+        return self.parameters[name].unit if name in self.parameters else ""
+
+    def amplitudes(self, values: Values) -> Array:
+        """The signal at M0 = 1 in float64, before real signals lose their sign: (images, voxels).
+
+        `values` holds every latent and known parameter.
+        """
+        tissue = Tissue({**self.constants, **values})
+        pools = [tissue]
+        if self.pools == 2:
+            pools = [
+                Tissue(tissue.values | {n: tissue[f"{n}_{pool}"] for n in POOLED if f"{n}_{pool}" in tissue})
+                for pool in POOLS
+            ]
+        out = np.empty((len(self.images), tissue.voxels))
+        row = 0
+        for scan, images in zip(self.scans, self.scan_images, strict=True):
+            signal = scan.signal(pools[0])
+            if self.pools == 2:
+                signal = tissue["fraction"] * signal + (1 - tissue["fraction"]) * scan.signal(pools[1])
+            out[row : row + len(images)] = np.abs(signal) if np.iscomplexobj(signal) else signal
+            row += len(images)
+        return out
+
+    def signals(self, values: Values) -> Array:
+        """What noiseless images show at M0 = 1: (images, voxels)."""
+        amplitudes = self.amplitudes(values)
+        return np.where(self.signed[:, None], amplitudes, np.abs(amplitudes))
+
+    def physical(self, values: Values) -> Array:
+        """Where T2 ≤ T1, in each pool. A fixed T1 is only a stand-in, and limits nothing."""
+        allowed = np.ones(Tissue(values).voxels, bool)
+        for pool in ("", "_fast", "_slow"):
+            if f"T1{pool}" in values and f"T2{pool}" in values:
+                allowed &= values[f"T2{pool}"] <= values[f"T1{pool}"]
+        return allowed
+
+    def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Physical tissue from the priors of the latent and known parameters."""
+        batches, found = [], 0
+        while found < count:
+            values = {name: prior.quantile(rng.random(count + 64)) for name, prior in self.priors.items()}
+            keep = self.physical(values)
+            batches.append(np.array(list(values.values()))[:, keep])
+            found += int(keep.sum())
+        return dict(zip(self.priors, np.concatenate(batches, axis=1)[:, :count], strict=True))
+
+    @model_validator(mode="after")
+    def _some_tissue_is_physical(self) -> Self:
+        shares = np.linspace(0, 1, 41)
+        for pool in ("", "_fast", "_slow"):
+            t1, t2 = self.priors.get(f"T1{pool}"), self.priors.get(f"T2{pool}")
+            if t1 and t2 and np.mean(t2.quantile(shares)[:, None] <= t1.quantile(shares)) < 0.05:
+                raise SettingError("these ranges put T2 above T1 nearly always. Are they swapped?", "latent")
+        return self

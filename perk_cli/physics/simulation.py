@@ -1,0 +1,50 @@
+"""Images of given tissue, by the exact signal model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from perk_cli.physics.noise import PAPER_SIGMA, add_noise
+from perk_cli.physics.signal_model import SignalModel
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.parallel import ordered_map, spans
+
+
+def exact_amplitudes(protocol: SignalModel, values: Mapping[str, Array], threads: int = 1) -> Array:
+    """`SignalModel.amplitudes` in blocks that stay in the cache."""
+    count = len(next(iter(values.values())))
+    blocks = spans(count, max(64, 2**16 // len(protocol.images)))
+    parts = ordered_map(lambda s: protocol.amplitudes({n: v[s] for n, v in values.items()}), blocks, threads)
+    return np.concatenate(list(parts), axis=1)
+
+
+def noisy_images(
+    protocol: SignalModel, values: dict[str, Array], sigma: float | None, seed: int, threads: int
+) -> Array:
+    """Images (images, voxels) by the exact signal model. Where M0 is 0, the other values do not matter."""
+    sigma = PAPER_SIGMA if sigma is None else sigma
+    m0, names = values["M0"], list(protocol.priors)
+    images = np.zeros((len(protocol.images), m0.size), np.complex64 if protocol.signed.any() else np.float32)
+    blocks = spans(m0.size, max(256, 2**18 // len(images)))
+    if protocol.costly and m0.any():  # a phantom repeats a few tissues many times
+        rows, index = np.unique(np.array([values[n][m0 != 0] for n in names]), axis=1, return_inverse=True)
+        table, lookup = (
+            exact_amplitudes(protocol, dict(zip(names, rows, strict=True)), threads),
+            np.zeros(m0.size, int),
+        )
+        lookup[m0 != 0] = index
+
+    def fill(span: slice) -> None:
+        inside = np.flatnonzero(m0[span]) + span.start
+        clean = np.zeros((len(images), span.stop - span.start), np.float32)
+        if inside.size:
+            unit = (
+                table[:, lookup[inside]]
+                if protocol.costly
+                else protocol.amplitudes({n: values[n][inside] for n in names})
+            )
+            clean[:, inside - span.start] = m0[inside] * unit
+        images[:, span] = add_noise(clean, sigma, protocol.signed, np.random.default_rng([seed, span.start]))
+
+    list(ordered_map(fill, blocks, threads))
+    return images

@@ -1,0 +1,100 @@
+"""The page on one run."""
+
+import base64
+import shlex
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from perk_cli.files.atomic import replacing
+from perk_cli.files.images import split_name
+from perk_cli.files.record import report_names
+from perk_cli.files.text import tsv
+from perk_cli.report import figures
+from perk_cli.report.regions import ERROR_HEADINGS, HEADINGS, region_rows, regions, true_maps
+from perk_cli.report.results import Results
+from perk_cli.runtime.journal import Journal
+
+
+def _cell(value: object) -> object:
+    if value is None:
+        return ""
+    return f"{value:.4g}" if isinstance(value, float) else value
+
+
+def render(template: str, **values: Any) -> str:
+    """Every value is escaped, so that names stay text."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"), autoescape=True
+    )
+    environment.filters["png"] = lambda data: "data:image/png;base64," + base64.b64encode(data).decode()
+    environment.filters["cell"] = _cell
+    return environment.get_template(template).render(values)
+
+
+def _content(
+    results: Results, labels: str | None, truths: dict[str, Path]
+) -> tuple[dict[str, list[Any]], list[list[object]]]:
+    parts = regions(results, labels) if labels or truths else []
+    pictures: dict[str, list[Any]] = {
+        "Maps": [],
+        "Errors against the truth": [],
+        "Uncertainty and residual": [],
+    }
+    rows: list[list[object]] = []
+
+    def draw(section: str, name: str, unit: str, volume: Any) -> None:
+        limits = figures.window(name, volume[results.bright])
+        pictures[section].append(
+            (name, figures.slices(results.view, volume, results.fitted, name, unit, limits, results.bright))
+        )
+
+    for name in (name for name in results.files if name != "status"):
+        volume, unit = results.volume(name), results.unit(name)
+        draw("Maps" if name in results.estimated else "Uncertainty and residual", name, unit, volume)
+        truth = None
+        if name in truths:
+            truth = results.read(str(truths[name])) * (1e-3 if unit == "s" else 1)
+            draw("Errors against the truth", f"{name} error", unit, volume - truth)
+        if name in results.estimated:
+            rows += region_rows(results, parts, name, volume, truth)
+    return pictures, rows
+
+
+def write_report(
+    place: Path, labels: str | None, truth: Path | None, out: Path | None, overwrite: bool, journal: Journal
+) -> None:
+    """Write the page on the run in `place`, and its table of regions if there are `labels` or a `truth`."""
+    results = Results(place)
+    truths = true_maps(results, truth) if truth else {}
+    page, table = (results.path.with_name(name) for name in report_names(results.path.name))
+    if out:
+        page, table = out, out.with_name(f"{out.stem}_regions.tsv")
+    protected = [
+        results.path,
+        *results.files.values(),
+        *truths.values(),
+        *([split_name(labels)[0]] if labels else []),
+    ]
+    written = [page, table] if labels or truths else [page]
+    with journal.stage("report"), ExitStack() as stack:
+        temporary = [stack.enter_context(replacing(path, overwrite, protected)) for path in written]
+        pictures, rows = _content(results, labels, truths)
+        headings = (*HEADINGS, *(ERROR_HEADINGS if truths else ()))
+        rows = [[*row, *[None] * (len(headings) - len(row))] for row in rows]
+        html = render(
+            "run.html",
+            title=results.record.get("name") or results.path.absolute().parent.name,
+            record=results.record,
+            command=shlex.join(results.record.get("command", [])),
+            pictures=pictures,
+            status=figures.status_slices(results.view, results.status),
+            oriented=results.view.oriented,
+            headings=headings,
+            rows=rows,
+        )
+        for path, text in zip(temporary, (html, tsv(headings, rows)), strict=False):
+            path.write_text(text, "utf-8", "backslashreplace")
+    journal.note(f"wrote {' and '.join(map(str, written))}")

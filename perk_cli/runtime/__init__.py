@@ -1,0 +1,1 @@
+"""Errors, options, the journal, threads and memory. Nothing here knows of MRI or of files' formats."""

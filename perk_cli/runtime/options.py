@@ -1,0 +1,80 @@
+"""What a user asks of a workflow, as plain values."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from perk_cli.runtime.parallel import default_threads
+
+AUTO = "auto"
+"""The mask that leaves out the background."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """File names as typed. `kappa` and `known` may be numbers, and `mask` may be "auto"."""
+
+    images: tuple[str, ...] = ()
+    kappa: str | None = None
+    mask: str | None = None
+    known: dict[str, str] = field(default_factory=dict)
+    kappa_scale: float | None = None
+    gain: dict[str, float] = field(default_factory=dict)
+    image_axis: int | None = None
+    ignore_sidecars: bool = False
+    sigma: float | None = None
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How voxels are fitted, and what is mapped beside the parameters."""
+
+    threads: int = field(default_factory=default_threads)
+    uncertainty: bool = False
+    rician: bool = False
+    max_memory: int | None = None
+    block_size: int | None = None
+    report: bool = False
+    """Write a report too. It shows the residual, so that is mapped as well."""
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where results go. With no `format`, they take that of the input."""
+
+    out: Path
+    overwrite: bool = False
+    format: str | None = None
+
+
+@dataclass(frozen=True)
+class Study:
+    """`bids_dir` is a BIDS dataset or a manifest. `shard` is (I, N)."""
+
+    bids_dir: Path
+    out_dir: Path
+    participants: tuple[str, ...] = ()
+    model: Path | None = None
+    config: Path | None = None
+    mask: str | None = None
+    kappa_scale: float | None = None
+    smooth_kappa: float = 0.0
+    ignore_sidecars: bool = False
+    sigma: float | None = None
+    overwrite: bool = False
+    dry_run: bool = False
+    shard: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A Dask `scheduler` to join, a queue `system` to start workers through, or neither."""
+
+    scheduler: str | None = None
+    system: str | None = None
+    jobs: int = 4
+    queue: str | None = None
+    account: str | None = None
+    walltime: str = "01:00:00"
+    job_memory: str = "4GB"
+    directives: tuple[str, ...] = ()
+    interface: str | None = None

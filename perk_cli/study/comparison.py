@@ -1,0 +1,90 @@
+"""Every scan of a study beside the others, with what needs a look first."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from perk_cli.files.bids_outputs import FAILURE_SUFFIX, RECORD_SUFFIX
+from perk_cli.files.record import read_record
+from perk_cli.runtime.options import Study
+
+OUTLIER_SCORE = 3.5
+_STATES = ("failed", "outlier", "warned", "ok")
+
+
+@dataclass
+class Row:
+    """`score` is the largest robust z-score of the scan's summary, among scans with the same parameters."""
+
+    name: str
+    subject: str
+    state: str
+    notes: list[str]
+    path: Path | None = None
+    medians: dict[str, float] = field(default_factory=dict)
+    marked: float | None = None
+    kappa: str | None = None
+    score: float | None = None
+
+
+def _score(rows: list[Row]) -> None:
+    """M0 is left out: it follows the receiver gain. A floor on the spread keeps a uniform study quiet."""
+    columns = {
+        key: [row.medians.get(key, np.nan) for row in rows] for key in dict.fromkeys(k for r in rows for k in r.medians)
+    }
+    columns = {key: values for key, values in columns.items() if not key.startswith("M0")}
+    columns["share marked"] = [row.marked or 0.0 for row in rows]
+    for key, values in columns.items():
+        middle = float(np.nanmedian(values))
+        floor = 0.02 if key == "share marked" else max(0.02 * abs(middle), 1e-12)
+        spread = max(1.4826 * float(np.nanmedian(np.abs(np.subtract(values, middle)))), floor)
+        for row, value in zip(rows, values, strict=True):
+            score = 0.0 if np.isnan(value) else abs(value - middle) / spread
+            row.score = max(row.score or 0.0, score)
+            if score > OUTLIER_SCORE:
+                row.state = "outlier"
+                row.notes.insert(0, f"{key} is {value:.3g}; the study's median is {middle:.3g}")
+
+
+def compare(study: Study) -> list[Row]:
+    """A row for each result and each failure in the output folder, with the most doubtful first."""
+    rows: dict[str, Row] = {}
+    alike: dict[str, list[Row]] = defaultdict(list)
+    for path in sorted(study.out_dir.glob(f"sub-*/**/anat/sub-*{RECORD_SUFFIX}")):
+        record: dict[str, Any] = read_record(path)
+        name = path.name.removesuffix(RECORD_SUFFIX)
+        try:
+            summary, units = dict(record["summary"]), record["units"]
+            marked, state = summary.pop("marked"), "warned" if record["warnings"] else "ok"
+            medians = {
+                f"{key}_{units[key]}" if units[key] in ("s", "Hz") else key: float(v) for key, v in summary.items()
+            }
+            rows[name] = Row(
+                name,
+                record["subject"],
+                state,
+                record["warnings"],
+                path,
+                medians,
+                marked,
+                record["kappa_source"],
+            )
+            alike[str(sorted({scan["sequence"] for scan in record["protocol"]["scans"]}))].append(rows[name])
+        except (KeyError, TypeError, ValueError):
+            rows[name] = Row(
+                name,
+                name.split("_")[0][4:],
+                "failed",
+                [f"{path.name} is damaged. Run the participant level again."],
+            )
+    for group in alike.values():
+        _score(group)
+    for path in study.out_dir.glob(f"logs/*{FAILURE_SUFFIX}"):
+        failure, name = read_record(path), path.name.removesuffix(FAILURE_SUFFIX)
+        rows[name] = Row(name, failure.get("subject", name), "failed", [failure.get("detail", "")])
+    wanted = {label.removeprefix("sub-") for label in study.participants}
+    chosen = [row for row in rows.values() if not wanted or row.subject in wanted]
+    return sorted(chosen, key=lambda row: (_STATES.index(row.state), -(row.score or 0), row.name))

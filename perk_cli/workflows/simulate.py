@@ -1,0 +1,75 @@
+"""`perk simulate`: noisy images of a phantom, with their sidecars and the truth."""
+
+from pathlib import Path
+
+import numpy as np
+
+from perk_cli import __version__
+from perk_cli.files.atomic import ResultSet, json_text
+from perk_cli.files.images import split_name, write_image
+from perk_cli.files.nifti import write_nifti
+from perk_cli.files.protocol_file import locate, read_protocol
+from perk_cli.files.sidecars import sidecar_fields
+from perk_cli.files.text import tsv
+from perk_cli.inputs.phantom import PhantomOptions, build_phantom
+from perk_cli.physics.noise import PAPER_SIGMA
+from perk_cli.physics.simulation import noisy_images
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Output
+
+_ONE_FILE_ABOVE = 64
+
+
+def simulate_to_folder(protocol_path: Path, options: PhantomOptions, output: Output, threads: int) -> None:
+    """Write a protocol's images of a phantom, with sidecars, κ, the mask and the truth."""
+    journal, form = Journal(), output.format or "nii.gz"
+    path = locate(protocol_path, journal)
+    protocol = read_protocol(path)
+    sigma = PAPER_SIGMA if options.sigma is None else options.sigma
+    truth = build_phantom(protocol, options)
+    values, present = truth.values, truth.values["M0"] != 0
+    constant = np.full(present.size, protocol.constants.get("kappa", 1.0), np.float32)
+    volumes = {
+        "b1": values.get("kappa", constant),
+        "mask": present.view(np.uint8),
+        "truth/labels": truth.labels,
+    }
+    volumes |= {name: values[name] for name in protocol.known if name != "kappa"}
+    volumes |= {
+        f"truth/{name}": np.where(present, values[name], 0).astype(np.float32) for name in ("M0", *protocol.latent)
+    }
+    groups: dict[str, list[int]] = {}
+    for scan_images in protocol.scan_images:
+        for image in scan_images:
+            name = image.scan if len(scan_images) > _ONE_FILE_ABOVE else image.name
+            groups.setdefault(name, []).append(sum(map(len, groups.values())))
+    if clash := {name.lower() for name in groups} & {name.lower() for name in [*volumes, "simulation"]}:
+        raise PerkError(f"{path}: the scan name {listing(clash)} is that of another output. Rename the scan.")
+
+    planned = (
+        [f"{name}.{form}" for name in [*groups, *volumes]] + [f"{name}.json" for name in groups] + ["truth/labels.tsv"]
+    )
+    given = [split_name(name)[0] for name in (options.labels, *options.maps.values()) if name]
+    protected = [path, *given, *([options.tissues] if options.tissues else [])]
+    with ResultSet(output.out, "simulation.json").open(planned, output.overwrite, protected) as results:
+        with journal.stage("simulate"):
+            images = noisy_images(protocol, values, sigma, options.seed, threads)
+        with journal.stage("write"):
+            for name, rows in groups.items():
+                first = protocol.images[rows[0]]
+                stack = [images[row] if first.signed else images[row].real for row in rows]
+                write_nifti(results.path(f"{name}.{form}"), truth.grid, list(stack), form == "nii.gz", threads)
+                fields = [sidecar_fields(protocol.images[row]) for row in rows]
+                merged = {
+                    key: v if all(f[key] == v for f in fields) else [f[key] for f in fields]
+                    for key, v in fields[0].items()
+                }
+                results.write_text(f"{name}.json", json_text(merged))
+            for name, volume in volumes.items():
+                write_image(results.path(f"{name}.{form}"), form, truth.grid, name, volume, threads)
+        results.write_text("truth/labels.tsv", tsv(("index", "name"), truth.names.items()))
+        results.write_marker(
+            {"version": __version__, "protocol": protocol.as_data(), "sigma": sigma, "seed": options.seed}
+        )
+    journal.note(f"wrote {len(images)} images of {truth.grid}, with σ = {sigma:g}, in {output.out}")
