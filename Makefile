@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs reproduce bench
+.PHONY: demo test test-slurm lint docs reproduce bench
 
 demo: .venv/report.installed
 	$(BIN)/perk train --config spgr_dess.yaml --out demo/spgr_dess.h5 --overwrite
@@ -13,6 +13,9 @@ demo: .venv/report.installed
 
 test: .venv/dev.installed
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-slurm: .venv/all.installed
+	bash tests/study/slurm.sh
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -1,10 +1,13 @@
-"""Writes docs/commands.md from the program, and the README's picture from a simulated scan."""
+"""Writes docs/commands.md and findings.md from the program, and the README's picture from a simulated scan."""
 
+import re
 from pathlib import Path
 
 import click
 
 from perk_cli.commands.main import perk
+from perk_cli.inputs.evidence import KINDS
+from perk_cli.runtime.catalogue import CATALOGUE
 
 DOCS = Path(__file__).parent
 
@@ -39,6 +42,37 @@ def reference():
     return "\n".join(lines) + "\n"
 
 
+def findings():
+    lines = ["# Findings", "", "`make docs` writes this page from the program.", ""]
+    lines += [
+        "Each check has a stable code, which its message ends with and `run.json` lists under `findings`. "
+        "An error stops the",
+        "run. A warning does so only with `--strict`, before any map is written. A notice needs no action.",
+        "[Other refusals](inputs.md#other-refusals) have no code.",
+        "",
+        "| Code | Level | Meaning | Remedy |",
+        "|---|---|---|---|",
+    ]
+    for code, entry in CATALOGUE.items():
+        remedy = re.sub(r"--[a-z0-9-]+", r"`\g<0>`", entry.remedy)
+        lines.append(f"| `{code}` | {entry.level} | {entry.meaning} | {remedy} |")
+    lines += ["", "## What a file is taken for", ""]
+    lines += [
+        "The [table of evidence](../perk_cli/inputs/evidence.py) reads the BIDS suffix, "
+        "SequenceName, PulseSequenceName,",
+        "PulseSequenceDetails, PulseSequenceType, ScanningSequence, "
+        "SequenceVariant, ImageType, MTState, the times and,",
+        "last, the series' description. A protocol with any other built-in sequence than those below is refused.",
+        "",
+        "| Kind | Fitted as | With a warning |",
+        "|---|---|---|",
+    ]
+    for kind in KINDS.values():
+        fits = ", ".join(kind.fits) or ("nothing" if kind.image else "left out")
+        lines.append(f"| {kind.description[0].upper()}{kind.description[1:]} | {fits} | {', '.join(kind.roughly)} |")
+    return "\n".join(lines) + "\n"
+
+
 def picture():
     import numpy as np
     from matplotlib.figure import Figure
@@ -65,4 +99,5 @@ def picture():
 
 if __name__ == "__main__":
     (DOCS / "commands.md").write_text(reference(), "utf-8")
+    (DOCS / "findings.md").write_text(findings(), "utf-8")
     picture()

@@ -22,7 +22,7 @@ from perk_cli.files.protocol_file import explain, locate, override, read_protoco
 from perk_cli.files.stores import Storage
 from perk_cli.inputs.arrays import image_set_of_arrays
 from perk_cli.inputs.phantom import check_values
-from perk_cli.inputs.survey import survey
+from perk_cli.inputs.value_checks import checked_survey
 from perk_cli.mapping.training import train_model
 from perk_cli.mapping.voxels import map_images
 from perk_cli.physics.signal_model import standard_name
@@ -118,11 +118,11 @@ def estimate(
     """
     if sigma is not None and not 0 < sigma < math.inf:
         raise PerkError(f"sigma is {sigma}. Give a positive number, or None to estimate it.")
-    journal, storage = Journal(chatty=False), Storage()
+    journal, storage = Journal(chatty=False, flags=frozenset({"--rician"})), Storage()
     options = FitOptions(_threads(threads), uncertainty, rician)
     given = {**(known or {}), **({} if kappa is None else {"kappa": kappa})}
     image_set, shape, order = image_set_of_arrays(model.protocol, images, given, mask, journal)
-    found = survey(image_set, Inputs(sigma=sigma), storage, options.threads, journal)
+    found = checked_survey(image_set, Inputs(sigma=sigma), storage, options.threads, journal)
     mapped = map_images(image_set, found, model, options, storage, journal)
     maps = {name: store[0 : image_set.size].reshape(shape, order=order) for name, store in mapped.maps.items()}
     status = maps.pop("status")

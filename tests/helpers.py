@@ -12,6 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 from perk_cli.commands.main import perk as command
+from perk_cli.runtime.findings import flags_in
 
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("PERK_SHARED", ROOT.parent / "shared")).absolute()
@@ -24,11 +25,20 @@ PERK = [sys.executable, "-m", "perk_cli"]
 
 
 def invoke(*args):
-    """A traceback fails the test: only a clean exit comes back."""
+    """A traceback fails the test, and so does a message that asks for a flag which the command lacks."""
     words = [
         w for arg in args for w in (arg.split() if isinstance(arg, str) else arg if isinstance(arg, list) else [arg])
     ]
-    return CliRunner().invoke(command, [str(word) for word in words], catch_exceptions=False)
+    words = [str(word) for word in words]
+    result = CliRunner().invoke(command, words, catch_exceptions=False)
+    called = command
+    for word in words:
+        called = getattr(called, "commands", {}).get(word, called)
+    own = {flag for parameter in called.params for flag in parameter.opts}
+    for line in result.stderr.splitlines():
+        if line.startswith(("warning: ", "error: ")):
+            assert {flag for sentence in line.split(". ") for flag in flags_in(sentence)} <= own, line
+    return result
 
 
 def perk(*args):
@@ -70,6 +80,10 @@ def record(folder="perk_maps"):
 
 def warned(words, folder="perk_maps"):
     return any(words in warning for warning in record(folder)["warnings"])
+
+
+def codes(folder="perk_maps"):
+    return [each["code"] for each in record(folder)["findings"] if each["level"] == "warning"]
 
 
 def glob(pattern="*.nii.gz", folder="."):

@@ -4,7 +4,6 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
 
 
@@ -43,7 +42,7 @@ def command(**given: Any) -> None:
     from perk_cli.mapping.method import open_method
     from perk_cli.workflows.analyze import analyze, as_text
 
-    journal, inputs, seed = Journal(), shared.take(Inputs, given), given["seed"]
+    journal, inputs, seed = shared.new_journal(), shared.take(Inputs, given), given["seed"]
     method = open_method(given["model"], given["config"], journal, seed)
     result = analyze(method, given["at"], inputs, given["method"], given["draws"], seed or 0, given["threads"], journal)
     click.echo(json.dumps(result, indent=2) if given["as_json"] else as_text(result))

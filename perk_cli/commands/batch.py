@@ -5,7 +5,7 @@ import click
 
 from perk_cli.commands import shared
 from perk_cli.runtime.errors import PerkError
-from perk_cli.runtime.options import Cluster, FitOptions, Study
+from perk_cli.runtime.options import Cluster, FitOptions, Hints, Study
 
 
 def _shard(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -40,7 +40,16 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str | None) -> tupl
     metavar="MM",
     help="Smooth κ that is made from raw AFI or DAM scans.",
 )
+@click.option(
+    "--afi-tr-ms",
+    type=shared.POSITIVE,
+    nargs=2,
+    metavar="TR1 TR2",
+    help="The two repetition times of AFI scans, if their sidecars lack them.",
+)
+@shared.hints
 @shared.ignore_sidecars
+@shared.strict
 @shared.sigma
 @shared.uncertainty
 @shared.rician
@@ -86,7 +95,11 @@ def command(level: str, **given: Any) -> None:
     for pair in (("model", "config"), ("scheduler", "system")):
         if all(given[name] for name in pair):
             raise click.UsageError(f"Give only one of --{pair[0]} and --{pair[1].replace('system', 'cluster')}.")
-    study = shared.take(Study, given)
+    study = shared.take(Study, given | {"hints": shared.take(Hints, given)})
+    if (study.hints.sequence or study.hints.fix) and (study.config or study.model):
+        raise click.UsageError(
+            "--sequence and --fix shape the protocol that the sidecars give. Leave them out, and edit your own."
+        )
     if level == "group":
         from perk_cli.study.group import summarise
 
@@ -99,7 +112,7 @@ def command(level: str, **given: Any) -> None:
     source = click.get_current_context().get_parameter_source("threads")
     if (given["scheduler"] or given["system"]) and source is click.core.ParameterSource.DEFAULT:
         given["threads"] = 1  # this machine's size says nothing of a worker's
-    table, failed = run_study(study, shared.take(FitOptions, given), shared.take(Cluster, given))
+    table, failed = run_study(study, shared.take(FitOptions, given), shared.take(Cluster, given), shared.new_journal())
     click.echo(table)
     if failed:
         raise PerkError(f"{failed} failed: see the table. Mend them and run again; what is complete is skipped.")

@@ -3,7 +3,6 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.runtime.journal import Journal
 
 
 @click.command("estimate", cls=shared.Command)
@@ -24,6 +23,6 @@ def command(**given: Any) -> None:
     shared.one_method(given)
     from perk_cli.mapping.method import open_method
 
-    journal = Journal()
+    journal = shared.new_journal()
     method = open_method(given["model"], given["config"], journal, given["seed"])
     shared.map_image_set(method, given, journal)

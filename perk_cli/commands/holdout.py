@@ -56,4 +56,5 @@ def command(**given: Any) -> None:
     from perk_cli.workflows.holdout import holdout_to_folder
 
     settings = {name: given[name] for name in _SETTINGS}
+    settings["journal"] = shared.new_journal()
     click.echo(holdout_to_folder(given["config"], shared.take(Inputs, given), shared.take(Output, given), **settings))

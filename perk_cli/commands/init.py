@@ -1,24 +1,23 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
 from perk_cli.commands import shared
+from perk_cli.runtime.options import Hints
 
 
-@click.command("init")
+@click.command("init", cls=shared.Command)
 @click.argument("files", nargs=-1, required=True)
-@click.option("--sequence", help="The sequence of every file, such as cpmg, where the sidecars do not say.")
+@shared.hints
 @click.option(
-    "--out",
-    type=shared.PATH,
-    default="protocol.yaml",
-    show_default=True,
-    help="Where to write; - for nowhere.",
+    "--out", type=shared.PATH, default="protocol.yaml", show_default=True, help="Where to write; - for nowhere."
 )
 @shared.overwrite
 @shared.quiet
-def command(files: tuple[str, ...], sequence: str | None, out: Path, overwrite: bool) -> None:
+def command(files: tuple[str, ...], out: Path, overwrite: bool, **given: Any) -> None:
     """Write a protocol from the sidecars of FILES, and print it."""
     from perk_cli.workflows.init import init_protocol
 
-    click.echo(init_protocol(list(files), sequence, None if str(out) == "-" else out, overwrite), nl=False)
+    target = None if str(out) == "-" else out
+    click.echo(init_protocol(list(files), shared.take(Hints, given), target, overwrite, shared.new_journal()), nl=False)

@@ -25,8 +25,8 @@ def _run(method: str, given: dict[str, Any]) -> None:
     from perk_cli.inputs.kappa_scans import KappaMethod
     from perk_cli.workflows.kappa import kappa_to_file
 
-    recipe = shared.take(KappaMethod, given | {"method": method})
-    kappa_to_file(recipe, shared.take(Inputs, given), given["out"], given["overwrite"])
+    how = shared.take(KappaMethod, given | {"name": method})
+    kappa_to_file(how, shared.take(Inputs, given), given["out"], given["overwrite"], shared.new_journal())
 
 
 @click.group("kappa")

@@ -47,9 +47,6 @@ class _Perk(click.Group):
                 raise
             log.error("%s", error)
             ctx.exit(1)
-        except MemoryError:
-            log.error("out of memory. Pass --max-memory or fewer --threads, or ask the scheduler for more.")
-            ctx.exit(1)
 
 
 @click.group(cls=_Perk, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -5,7 +5,7 @@ import click
 from perk_cli.commands import shared
 
 
-@click.command("report")
+@click.command("report", cls=shared.Command)
 @click.argument("maps_dir", type=shared.PATH)
 @click.option(
     "--labels",

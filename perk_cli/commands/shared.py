@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import click
 
+from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.findings import tailored
 from perk_cli.runtime.journal import Journal, log
 from perk_cli.runtime.options import FitOptions, Inputs, Output
 from perk_cli.runtime.parallel import default_threads
@@ -29,7 +31,7 @@ class Many(click.Option):
 
 
 class Command(click.Command):
-    """A command that understands options of the class `Many`."""
+    """A command that understands options of the class `Many`, and whose refusals ask only for flags that it has."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         greedy = {flag for param in self.params if isinstance(param, Many) for flag in param.opts}
@@ -44,6 +46,15 @@ class Command(click.Command):
                 spread.append(flag)
             spread.append(arg)
         return super().parse_args(ctx, spread)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except PerkError as error:
+            raise PerkError(tailored(str(error), command_flags())) from error
+        except MemoryError as error:
+            remedy = "out of memory. Ask the scheduler for more. Or pass --max-memory. Or use fewer --threads."
+            raise PerkError(tailored(remedy, command_flags())) from error
 
 
 class Number(click.FloatRange):
@@ -90,6 +101,26 @@ def _size(ctx: click.Context, param: click.Parameter, text: str | None) -> int |
     return int(float(found[1]) * (1024 if found[3] else 1000) ** (3 if found[2].upper() == "G" else 2))
 
 
+def _volumes(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[int, ...]:
+    numbers: list[int] = []
+    for part in text.split(",") if text is not None else ():
+        found = re.fullmatch(r"([1-9]\d{0,4})(?:-([1-9]\d{0,4}))?", part.strip())
+        if not found or int(found[2] or found[1]) < int(found[1]):
+            raise click.BadParameter(f"'{text}' is not a list such as 1 or 2-32 or 1,3, counted from 1.")
+        numbers += range(int(found[1]), int(found[2] or found[1]) + 1)
+    return tuple(dict.fromkeys(numbers))
+
+
+def _number_or_file(ctx: click.Context, param: click.Parameter, text: str | None) -> float | str | None:
+    if text is None or Path(text).is_file():
+        return text
+    try:
+        float(text)
+    except ValueError:
+        return text
+    return float(POSITIVE.convert(text, param, ctx))
+
+
 def _quieten(ctx: click.Context, param: click.Parameter, quiet: bool) -> None:
     if quiet:
         log.setLevel(logging.WARNING)
@@ -111,6 +142,16 @@ def take(kind: Callable[..., T], given: dict[str, Any]) -> T:
     return kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given})  # type: ignore[arg-type]
 
 
+def command_flags() -> frozenset[str]:
+    """The flags of the running command, which are the only ones that a remedy may ask for."""
+    return frozenset(flag for param in click.get_current_context().command.params for flag in param.opts)
+
+
+def new_journal() -> Journal:
+    """The journal of the running command."""
+    return Journal(flags=command_flags())
+
+
 def one_method(given: dict[str, Any]) -> None:
     """Refuse a command line that gives both --model and --config, or neither."""
     if bool(given["model"]) == bool(given["config"]):
@@ -123,7 +164,7 @@ def map_image_set(method: Any, given: dict[str, Any], journal: Journal) -> None:
 
     job = method, take(Inputs, given), take(FitOptions, given), take(Output, given)
     if given["dry_run"]:
-        click.echo(dry_run(*job))
+        click.echo(dry_run(*job, journal))
     else:
         estimate_to_folder(*job, journal)
 
@@ -146,6 +187,7 @@ def images(required: bool, help: str) -> Callable[[F], F]:
     return stack(
         click.option("--images", cls=Many, required=required, metavar="FILE...", help=help),
         click.option("--image-axis", type=int, help="The axis that runs over the images in an array, from 0."),
+        volumes,
         ignore_sidecars,
     )
 
@@ -157,8 +199,25 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace existing res
 ignore_sidecars = click.option("--ignore-sidecars", is_flag=True, help="Match files by name and order alone.")
 model = click.option("--model", type=PATH, help="A model from perk train.")
 seed = click.option("--seed", type=SEED, help="Replaces the protocol's training seed.")
-kappa_scale = click.option("--kappa-scale", type=POSITIVE, help="The value in the κ map that means the nominal angle.")
-sigma = click.option("--sigma", type=POSITIVE, help="The noise's standard deviation in one real channel.")
+kappa_scale = stack(
+    click.option("--kappa-scale", type=POSITIVE, help="The value in the κ map that means the nominal angle."),
+    click.option("--kappa-offset", type=Number(0, 1e9), help="The value in the κ map that means no flip. Default: 0."),
+)
+volumes = click.option(
+    "--volumes", metavar="LIST", callback=_volumes, help="Take only these volumes of each 4-D file, such as 1 or 2-32."
+)
+strict = click.option("--strict", is_flag=True, help="Fail on any warning, and write no map.")
+hints = stack(
+    click.option("--sequence", help="The sequence of every file, such as cpmg, where the sidecars do not say."),
+    named("--fix", metavar="NAME=VALUE", help="Fix a parameter, as in T1=1200. Repeat for more.", convert=Number()),
+    volumes,
+)
+sigma = click.option(
+    "--sigma",
+    metavar="NUMBER|FILE",
+    callback=_number_or_file,
+    help="The noise's standard deviation in one real channel.",
+)
 uncertainty = click.option("--uncertainty", is_flag=True, help="Also write standard deviations and the residual.")
 rician = click.option("--rician", is_flag=True, help="Allow for the noise floor of magnitude images.")
 report = click.option("--report", is_flag=True, help="Also write an HTML report, and the residual.")
@@ -199,6 +258,7 @@ mapping = stack(
     click.option("--format", type=click.Choice(["nii.gz", "nii", "h5", "mat"]), help="Default: that of the input."),
     uncertainty,
     report,
+    strict,
     click.option(
         "--dry-run",
         is_flag=True,

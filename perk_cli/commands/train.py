@@ -19,4 +19,4 @@ def command(config: Path, out: Path | None, **given: Any) -> None:
     from perk_cli.workflows.train import train_to_file
 
     output = Output(out or Path(f"{config.stem}.h5"), given["overwrite"])
-    train_to_file(config, shared.take(Inputs, given), output, given["seed"], given["threads"])
+    train_to_file(config, shared.take(Inputs, given), output, given["seed"], given["threads"], shared.new_journal())

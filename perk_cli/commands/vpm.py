@@ -3,7 +3,6 @@ from typing import Any
 import click
 
 from perk_cli.commands import shared
-from perk_cli.runtime.journal import Journal
 
 
 @click.command("vpm", cls=shared.Command)
@@ -20,6 +19,6 @@ def command(**given: Any) -> None:
     """Map one scan by variable projection and grid search."""
     from perk_cli.workflows.vpm import open_grid_search
 
-    journal = Journal()
+    journal = shared.new_journal()
     method = open_grid_search(given["config"], given["points"], given["clusters"], journal)
     shared.map_image_set(method, given, journal)

@@ -29,14 +29,16 @@ class Estimator(Protocol):
     def refines(self) -> bool:
         """Whether `solve` honours `valid`."""
 
-    def solve(self, signals: Array, known: Known, valid: Array | None = None) -> Solution: ...
+    def solve(
+        self, signals: Array, known: Known, valid: Array | None = None, sigma: Array | float = 0.0
+    ) -> Solution: ...
 
 
 @dataclass(frozen=True)
 class Extras:
     """`rician` and `uncertainty` need `sigma`. `uncertainty` includes the `residual`."""
 
-    sigma: float | None = None
+    sigma: Array | float | None = None
     rician: bool = False
     uncertainty: bool = False
     residual: bool = False
@@ -58,7 +60,7 @@ def model_signals(forward: Forward, latent: Array, known: Known) -> Array:
 
 
 def _lift_noise_floor(
-    forward: Forward, signals: Array, known: Known, valid: Array, solution: Solution, sigma: float
+    forward: Forward, signals: Array, known: Known, valid: Array, solution: Solution, noise: Array | float
 ) -> None:
     """Move `solution` to the Rician maximum likelihood, by expectation-maximisation.
 
@@ -68,6 +70,7 @@ def _lift_noise_floor(
 
     active = np.arange(signals.shape[1])
     for _ in range(_RICIAN_ROUNDS):
+        sigma = np.broadcast_to(noise, signals.shape[1])[active]
         measured, here, usable = signals[:, active], subset(known, active), valid[:, active]
         before, m0 = forward.latent.encode_within(solution.latent[:, active]), solution.m0[active]
         z = (measured / sigma) * (m0 / sigma) * model_signals(forward, solution.latent[:, active], here)
@@ -87,7 +90,9 @@ def _lift_noise_floor(
     solution.status[active] = Status.NOT_CONVERGED
 
 
-def _deviations_by_jacobian(forward: Forward, solution: Solution, known: Known, valid: Array, sigma: float) -> Array:
+def _deviations_by_jacobian(
+    forward: Forward, solution: Solution, known: Known, valid: Array, sigma: Array | float
+) -> Array:
     """σ² (JᵀJ)⁻¹ at the estimate: the standard deviations of M0 and the latents."""
     stack = forward.linearise(forward.latent.encode(solution.latent), known).astype(np.float64) * valid
     model, slopes = stack[0], stack[1:]
@@ -101,10 +106,10 @@ def _deviations_by_jacobian(forward: Forward, solution: Solution, known: Known, 
     return np.vstack([m0, latent * forward.latent.derivative(solution.latent)])
 
 
-def _deviations_by_perturbation(estimator: Estimator, signals: Array, known: Known, sigma: float) -> Array:
+def _deviations_by_perturbation(estimator: Estimator, signals: Array, known: Known, sigma: Array | float) -> Array:
     """Noise carried through an estimator that is not least squares. Its bias is not included."""
     halves = []
-    for nudge in sigma * np.eye(len(signals), dtype=np.float32)[:, :, None]:
+    for nudge in (sigma * np.eye(len(signals))[:, :, None]).astype(np.float32):
         up, down = (estimator.solve(signals + sign * nudge, known) for sign in (1, -1))
         halves.append(np.vstack([up.m0 - down.m0, up.latent - down.latent]).astype(np.float64) / 2)
     return np.linalg.norm(halves, axis=0)
@@ -121,11 +126,11 @@ def fit_block(
     signals = forward.observe(images)
     drops = clipped is not None and estimator.refines and not forward.subspace
     valid = ~clipped if clipped is not None and drops else np.broadcast_to(True, signals.shape)
-    solution = estimator.solve(signals, known, valid if drops else None)
-    if extras.rician and extras.sigma:
+    solution = estimator.solve(signals, known, valid if drops else None, 0.0 if extras.sigma is None else extras.sigma)
+    if extras.rician and extras.sigma is not None:
         _lift_noise_floor(forward, signals, known, valid, solution, extras.sigma)
     maps = [solution.m0, *solution.latent]
-    if extras.uncertainty and extras.sigma:
+    if extras.uncertainty and extras.sigma is not None:
         if estimator.least_squares:
             deviations = _deviations_by_jacobian(forward, solution, known, valid, extras.sigma)
         else:

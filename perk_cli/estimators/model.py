@@ -56,6 +56,7 @@ def conclude(forward: Forward, refined: Refined, norm: Array) -> Solution:
     flagged = [prior.flag_bounds for prior in forward.protocol.latent.values()]
     at_bound = ((refined.position <= latent.low) | (refined.position >= latent.high))[flagged].any(axis=0)
     status = np.asarray(at_bound) * np.uint8(Status.AT_BOUND)
+    status[refined.ambiguous & (status == 0)] = Status.AMBIGUOUS
     if not refined.converged.all():
         status[~refined.converged] = Status.NOT_CONVERGED
     return Solution(latent.decode(refined.position), np.abs(refined.scale) * norm, status)
@@ -82,7 +83,7 @@ class Model:
     def least_squares(self) -> bool:
         return self.refines
 
-    def solve(self, signals: Array, known: Known, valid: Array | None = None) -> Solution:
+    def solve(self, signals: Array, known: Known, valid: Array | None = None, sigma: Array | float = 0.0) -> Solution:
         """Estimate from `signals` (size, voxels). Refinement leaves out the samples that are not `valid`."""
         unit, norm = normalise(signals)
         latent = self.forward.latent
@@ -97,7 +98,9 @@ class Model:
         start = latent.encode_within(guess[1:]) if self.calibration else guess
         if valid is not None:
             unit, norm = normalise(signals * valid)
-        return conclude(self.forward, refine_globally(self.forward, unit, known, start, valid), norm)
+        return conclude(
+            self.forward, refine_globally(self.forward, unit, known, start, valid, np.square(2 * sigma / norm)), norm
+        )
 
     def _as_regressed(self, calibration: Calibration, guess: Array, signals: Array, known: Known) -> Solution:
         """The paper's estimate, untouched.

@@ -22,6 +22,7 @@ class Refined:
     scale: Array
     """M0 for the unit signal."""
     converged: Array
+    ambiguous: Array | bool = False
 
 
 def subset(known: Known, chosen: Array) -> Known:
@@ -176,15 +177,27 @@ def _starts(forward: Forward, first: Array, best: Array) -> Iterator[Array]:
         yield start
 
 
-def refine_globally(forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None) -> Refined:
-    """`refine`, then again from points around the best so far, for models with local minima."""
+def refine_globally(
+    forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None, tie: Array | float = 0.0
+) -> Refined:
+    """`refine`, then again from points around the best so far, for models with local minima.
+
+    A voxel is ambiguous if a distant minimum costs at most `tie` more than the best.
+    """
     best = refine(forward, unit, known, start, valid)
     if not forward.protocol.training.restarts:
         return best
     best_cost = _evaluate(forward, unit, known, best.position, valid)[1]
+    ends = [(best.position.copy(), best_cost.copy())]
     for elsewhere in _starts(forward, best.position.copy(), best.position):
         other = refine(forward, unit, known, elsewhere, valid, strictness=0.4)
         cost = _evaluate(forward, unit, known, other.position, valid)[1]
+        ends.append((other.position, np.where(other.converged, cost, np.inf)))
         better = cost < best_cost * 0.9999
         best.position[:, better], best_cost[better] = other.position[:, better], cost[better]
-    return refine(forward, unit, known, best.position, valid, strictness=10)
+    best = refine(forward, unit, known, best.position, valid, strictness=10)
+    flagged = [prior.flag_bounds for prior in forward.protocol.latent.values()]
+    for position, cost in ends:
+        distant = (np.abs(position - best.position)[flagged] > 0.7).any(axis=0)
+        best.ambiguous = best.ambiguous | (distant & (cost < best_cost + tie + 1e-6))
+    return best

@@ -13,6 +13,7 @@ class Status(IntEnum):
     AT_BOUND = 4
     NOT_CONVERGED = 5
     CLIPPED = 6
+    AMBIGUOUS = 7
 
     @property
     def key(self) -> str:

@@ -31,7 +31,8 @@ def grid_axes(protocol: Protocol, size: int) -> list[Array]:
     if (needed := 8 * atoms * (size + len(counts))) > MAX_DICTIONARY_BYTES:
         raise PerkError(
             f"a grid of {' × '.join(map(str, counts))} = {atoms:,} atoms needs {needed // 10**8 / 10:,.1f} GB, above "
-            f"the limit of {MAX_DICTIONARY_BYTES / 1e9:g} GB. Lower vpm.points (or --points), or use perk estimate."
+            f"the limit of {MAX_DICTIONARY_BYTES / 1e9:g} GB. Lower vpm.points, "
+            "or use perk estimate. Or lower --points."
         )
     return [
         (np.geomspace if prior.logarithmic else np.linspace)(*protocol.vpm.ranges.get(name, prior.stated), count)
@@ -138,7 +139,7 @@ class GridSearch:
         atoms /= norms
         return atoms, norms
 
-    def solve(self, signals: Array, known: Known, valid: Array | None = None) -> Solution:
+    def solve(self, signals: Array, known: Known, valid: Array | None = None, sigma: Array | float = 0.0) -> Solution:
         """The best atom for each of `signals` (size, voxels). Every sample counts, whatever `valid` says."""
         labels = self.clusters(known, signals.shape[1])
         best, m0 = np.empty(len(labels), int), np.empty(len(labels), np.float32)

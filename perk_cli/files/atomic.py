@@ -7,6 +7,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,9 +23,20 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())[:200]
         raise PerkError(
-            f"{path}: cannot write here ({cause}). Earlier results are untouched. "
-            "Free some space, or choose another --out."
+            f"{path}: cannot write here ({cause}). Earlier results are untouched. Free some space, or write elsewhere."
         ) from error
+
+
+def _flush(path: Path) -> None:
+    """Put a file's content, or a folder's names, on the disk: after a power cut, a rename may outlive the data."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # a file system that has no such thing
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def json_text(data: Any) -> str:
@@ -37,11 +49,11 @@ def _refuse_clashes(targets: Iterable[Path], inputs: Iterable[Path], overwrite: 
     protected = {(info.st_dev, info.st_ino) for info in (path.stat() for path in inputs if path.exists())}
     for target in present:
         if (target.stat().st_dev, target.stat().st_ino) in protected:
-            raise PerkError(f"{target}: this is an input, and an input is never replaced. Choose another --out.")
+            raise PerkError(f"{target}: this is an input, and an input is never replaced. Write elsewhere.")
         if not target.is_file():
-            raise PerkError(f"{target}: a folder or device is in the way of this result. Choose another --out.")
+            raise PerkError(f"{target}: a folder or device is in the way of this result. Write elsewhere.")
     if present and not overwrite:
-        raise PerkError(f"{listing(present, 3)}: already there. Add --overwrite, or choose another --out.")
+        raise PerkError(f"{listing(present, 3)}: already there. Write elsewhere. Or add --overwrite.")
 
 
 @contextmanager
@@ -54,7 +66,9 @@ def replacing(path: Path, overwrite: bool = True, inputs: Iterable[Path] = ()) -
             path.parent.mkdir(parents=True, exist_ok=True)
             temporary.touch()
             yield temporary
+            _flush(temporary)
             temporary.replace(path)
+            _flush(path.parent)
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -123,12 +137,15 @@ class ResultSet:
         named = dict.fromkeys([self.marker, *self.earlier(), *self._names, *also_stale])
         old = [name for name in named if (self.folder / name).is_file()]
         (self.scratch / "plan.part").write_text(json.dumps([old, self._names]))
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(_flush, [self.scratch / "plan.part", *map(self.path, self._names)]))
         (self.scratch / "plan.part").replace(self.scratch / "plan")
         for index, name in enumerate(old):
             (self.folder / name).replace(self.scratch / f"{index}.old")
         for name in sorted(self._names, key=self.marker.__eq__):
             (self.folder / name).parent.mkdir(exist_ok=True)
             self.path(name).replace(self.folder / name)
+        _flush(self.folder)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -138,7 +155,7 @@ class ResultSet:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError as error:  # any other error means a file system without locks
                 if error.errno in (errno.EAGAIN, errno.EACCES):
-                    message = f"{self.folder}: another perk is writing here. Wait for it, or choose another --out."
+                    message = f"{self.folder}: another perk is writing here. Wait for it, or write elsewhere."
                     raise PerkError(message) from error
             self._roll_back()
             for left in self.scratch.glob("*.*"):

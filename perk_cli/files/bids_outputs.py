@@ -8,7 +8,7 @@ from perk_cli.runtime.options import Study
 
 RECORD_SUFFIX = "_run.json"
 FAILURE_SUFFIX = "_failed.json"
-_STANDARD = ("M0", "T1", "T2")
+_STANDARD = ("M0", "T1", "T2", "T2star")
 
 
 def map_stem(named: Iterable[tuple[str, str]], name: str) -> str:

@@ -64,7 +64,7 @@ class ArraySource(Source):
                     yield number, span, volume.reshape(x, y, -1)
 
 
-def _hdf5_arrays(path: Path) -> list[Source]:
+def _hdf5_arrays(path: Path, named: str | None) -> list[Source]:
     import h5py
 
     with path.open("rb") as stream:
@@ -92,17 +92,19 @@ def _hdf5_arrays(path: Path) -> list[Source]:
 
     with h5py.File(path, "r", locking=False) as file:
         file.visititems(visit)
+        if named and named not in {source.dataset for source in found}:
+            visit(named[1:], file.get(named))  # a walk passes over soft, external and second hard links
     return found
 
 
-def list_arrays(path: Path) -> list[Source]:
-    """The numeric arrays in a file."""
+def list_arrays(path: Path, named: str | None = None) -> list[Source]:
+    """The numeric arrays in a file, with the one that is `named` even if that name is a link."""
     import h5py
 
     with reading(path, "HDF5 or MATLAB file", REMEDY):
         path.stat()
         if path.suffix.lower() != ".mat" or h5py.is_hdf5(path):
-            return _hdf5_arrays(path)
+            return _hdf5_arrays(path, named)
         from scipy.io import whosmat
 
         # The directory of an old MATLAB file does not say what is complex, so any array may be.
@@ -158,7 +160,7 @@ def write_matlab(path: Path, grid: Grid, name: str, values: Voxels) -> None:
     from scipy.io import savemat
 
     if grid.size >= 2**29:
-        raise PerkError(f"{name}: too large for a MATLAB file. Use --format h5.")
+        raise PerkError(f"{name}: too large for a MATLAB file. Write HDF5 or NIfTI instead.")
     volume: Array = values[0 : grid.size].reshape(grid.shape, order="F")
     with path.open("wb") as stream:
         savemat(stream, {name: volume})

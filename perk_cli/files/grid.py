@@ -1,20 +1,27 @@
 """Where voxels lie, and how two files' voxels correspond."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from perk_cli.physics.tissue import Array
 
 TOLERANCE_VOXELS = 0.1
+T = TypeVar("T")
+
+
+def unit_mm(header: Any) -> float:
+    """A NIfTI header's unit of length, in mm. An unknown one is taken as mm."""
+    return 1.0 if header is None else {1: 1000.0, 3: 0.001}.get(int(header["xyzt_units"]) & 7, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`shape` has up to three axes. `affine` is None where the file states no position."""
+    """`shape` has up to three axes. `affine` is in mm, and None where the file states no position."""
 
     shape: tuple[int, ...]
     affine: Array | None = None
@@ -37,6 +44,7 @@ class Grid:
         if self.affine is not None:
             return np.linalg.norm(self.affine[:3, :3], axis=0)
         sizes = np.ones(3) if self.header is None else np.abs(self.header["pixdim"][1:4].astype(float))
+        sizes *= unit_mm(self.header)
         return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
 
     def __str__(self) -> str:
@@ -75,6 +83,9 @@ def reorientation(reference: Grid, other: Grid) -> Reorientation | None:
         return Reorientation() if reference.shape3 == other.shape3 else None
     if reference.shape3 == other.shape3 and _is_rounded_copy(reference.affine, other.affine):
         return Reorientation()
+    ratio = unit_mm(reference.header) / unit_mm(other.header)
+    if ratio != 1 and reference.shape3 == other.shape3 and np.allclose(reference.affine[:3], ratio * other.affine[:3]):
+        return Reorientation()  # the same numbers: one file's unit is mislabelled
     actual = (np.linalg.inv(reference.affine) @ other.affine)[:3]
     axes = np.abs(actual[:, :3]).argmax(axis=0).tolist()
     if sorted(axes) != [0, 1, 2] or tuple(reference.shape3[axis] for axis in axes) != other.shape3:
@@ -112,3 +123,16 @@ class Resampled:
         )
         inside = ((where >= -0.501) & (where <= np.array(self._volume.shape)[:, None] - 0.499)).all(axis=0)
         return np.divide(total, weight, out=np.full(len(total), np.nan, np.float32), where=inside & (weight >= 0.499))
+
+
+def by_grid(items: Iterable[T], grid_of: Callable[[T], Grid]) -> list[list[T]]:
+    """The items in groups that have the same voxels, in the order in which each group first appears."""
+    groups: list[list[T]] = []
+    for item in items:
+        alike = (group for group in groups if reorientation(grid_of(group[0]), grid_of(item)))
+        group = next(alike, None)
+        if group is None:
+            groups.append([item])
+        else:
+            group.append(item)
+    return groups

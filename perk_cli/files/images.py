@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from perk_cli.files import containers, nifti
+from perk_cli.files import containers, mgh, nifti
 from perk_cli.files.grid import Grid, Reorientation, reorientation
 from perk_cli.files.source import Source
 from perk_cli.files.stores import CHUNK_VOXELS, Store, Voxels
@@ -15,7 +15,7 @@ from perk_cli.runtime.errors import PerkError, listing, suggest
 from perk_cli.runtime.memory import require_memory
 from perk_cli.runtime.parallel import spans
 
-_SUFFIXES = (*nifti.SUFFIXES, *containers.SUFFIXES)
+_SUFFIXES = (*nifti.SUFFIXES, *mgh.SUFFIXES, *containers.SUFFIXES)
 _DATASET = re.compile(rf"(.*(?:{'|'.join(map(re.escape, containers.SUFFIXES))})):(.+)", re.IGNORECASE | re.DOTALL)
 Convert = Callable[[Array], Array]
 
@@ -26,6 +26,11 @@ def split_name(name: str) -> tuple[Path, str | None]:
     return (Path(found[1]), "/" + found[2].strip("/")) if found else (Path(name), None)
 
 
+def is_image(path: Path) -> bool:
+    """Whether the name ends as that of a format that perk reads."""
+    return path.name.lower().endswith(_SUFFIXES)
+
+
 def stem(path: Path) -> str:
     """A file's name without its image extension, which may have two parts."""
     return next((path.name[: -len(s)] for s in _SUFFIXES if path.name.lower().endswith(s)), path.stem)
@@ -34,11 +39,16 @@ def stem(path: Path) -> str:
 def open_image(name: str, fits: Callable[[Source], bool] = lambda source: max(source.shape) > 1) -> Source:
     """Read a file's header. Of a container's several arrays, exactly one must be named, or must fit."""
     path, dataset = split_name(name)
-    if path.is_dir() or (path.exists() and not path.name.lower().endswith(_SUFFIXES)):
-        raise PerkError(f"{path}: not a NIfTI, HDF5 or MATLAB file. Name the image files; convert DICOM with dcm2niix.")
+    if path.is_dir() or (path.exists() and not is_image(path)):
+        raise PerkError(
+            f"{path}: not a NIfTI, MGH, HDF5 or MATLAB file. Name the image files; "
+            "convert DICOM with dcm2niix, and other formats to NIfTI."
+        )
+    if path.name.lower().endswith(mgh.SUFFIXES):
+        return mgh.MghSource(path)
     if not path.name.lower().endswith(containers.SUFFIXES):
         return nifti.NiftiSource(path)
-    arrays = {source.dataset: source for source in containers.list_arrays(path)}
+    arrays = {source.dataset: source for source in containers.list_arrays(path, dataset)}
     if not arrays:
         raise PerkError(f"{path}: it holds no numeric array. Save the images as plain arrays, not in a struct or cell.")
     if dataset is not None:
@@ -127,3 +137,14 @@ def write_image(path: Path, form: str, grid: Grid, name: str, values: Voxels, th
         containers.write_matlab(path, grid, name, values)
     else:
         nifti.write_nifti(path, grid, [values], form == "nii.gz", threads)
+
+
+def companions(name: str) -> list[Path]:
+    """A named image's file, and those that may go with it: its sidecar, a table, and the rest of an Analyze set."""
+    path = split_name(name)[0]
+    if not path.name:
+        return [path]
+    ends = [".json", ".tsv"]
+    if re.search(r"\.(hdr|img)(\.gz)?$", path.name, re.IGNORECASE):
+        ends += [".hdr", ".img", ".hdr.gz", ".img.gz", ".mat"]
+    return [path, *(path.with_name(stem(path) + spelt) for end in ends for spelt in (end, end.upper()))]

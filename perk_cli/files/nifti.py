@@ -11,7 +11,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from perk_cli.files.grid import Grid
+from perk_cli.files.grid import Grid, unit_mm
 from perk_cli.files.source import REMEDY, Slab, Source
 from perk_cli.files.stores import CHUNK_VOXELS, Voxels
 from perk_cli.physics.tissue import Array
@@ -77,7 +77,19 @@ def _position(header: Any) -> Array | None:
         affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])
     if not np.isfinite(affine).all() or np.linalg.cond(affine[:3, :3]) > 1e8:
         raise ValueError("its affine is singular or not finite")
+    affine[:3] *= unit_mm(header)
     return affine
+
+
+def _as_nifti(analyze: Any, affine: Array | None) -> Any:
+    """A NIfTI header with an Analyze image's voxel size, and its position if it has one."""
+    header = nib.Nifti1Header()
+    header["pixdim"][1:4] = np.abs(analyze["pixdim"][1:4])
+    header.set_xyzt_units("mm")
+    if affine is not None:
+        header.set_qform(affine, 2)
+        header.set_sform(affine, 2)
+    return header
 
 
 class NiftiSource(Source):
@@ -108,8 +120,15 @@ class NiftiSource(Source):
             if needed > size * (_BEST_GZIP_RATIO if _is_gzip(self._data_path) else 1):
                 raise ValueError(f"it is truncated: shape {self.shape} needs {needed:,} bytes, and it has {size:,}")
             self.affine = _position(header)
-        self.header = header if isinstance(header, nib.Nifti1Header) else None
-        self.files = [header_path, self._data_path]
+            self.header, self.files = header, [header_path, self._data_path]
+            self.is_integer = self._dtype.kind in "iu"
+            if not isinstance(header, nib.Nifti1Header):
+                # Analyze has no orientation. SPM keeps one in a MATLAB file of the same name.
+                position = header_path.with_name(header_path.name.removesuffix(".gz")).with_suffix(".mat")
+                if position.is_file():
+                    self.affine = nib.Spm2AnalyzeImage.from_filename(header_path).affine
+                    self.files.append(position)
+                self.header, self.is_analyze = _as_nifti(header, self.affine), True
         beyond = [axis for axis in range(3, len(self.shape)) if self.shape[axis] > 1]
         if len(beyond) > 1:
             raise PerkError(f"{path}: shape {self.shape} has two axes of images. Split it into 3-D or 4-D files.")

@@ -1,12 +1,17 @@
 """SignalModel files, the user's and the bundled ones."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from perk_cli.estimators.protocol import Protocol
-from perk_cli.files.text import cell_number, read_table
+from perk_cli.files import containers
+from perk_cli.files.images import split_name
+from perk_cli.files.text import cell_number, is_meant_as_one_of, read_table
+from perk_cli.physics.registry import sequence_class
+from perk_cli.physics.schema import SettingError
 from perk_cli.runtime.errors import PerkError, suggest
 from perk_cli.runtime.journal import Journal
 
@@ -55,12 +60,17 @@ def explain(error: ValidationError) -> tuple[tuple[str | int, ...], str]:
     return where, f"{label}: {message}" if label else message
 
 
-def _schedule(path: Path) -> dict[str, list[float]]:
-    """A table whose columns are scan settings, with a row for each image."""
+def _schedule(path: Path, sequence: str) -> dict[str, list[float]]:
+    """A table whose columns are scan settings, with a row for each image. Remarks may have columns of their own."""
+    try:
+        keys = [key for key in sequence_class(sequence).model_fields if key not in ("name", "sequence")]
+    except SettingError:
+        return {}  # validation refuses the sequence, with its line
     columns: dict[str, list[float]] = {}
     for line, row in read_table(path):
         for heading, cell in row.items():
-            columns.setdefault(heading, []).append(cell_number(path, line, heading, cell))
+            if is_meant_as_one_of(heading, keys):
+                columns.setdefault(heading, []).append(cell_number(path, line, heading, cell))
     return columns
 
 
@@ -78,7 +88,8 @@ def _resolve_files(data: dict[str, Any], path: Path) -> None:
     sections = {key.lower(): value for key, value in data.items()}
     for scan in _entries(sections.get("scans")):
         if isinstance(scan.get("schedule"), str):
-            for key, values in _schedule(path.parent / scan.pop("schedule")).items():
+            sequence = next((str(value) for key, value in scan.items() if key.lower() == "sequence"), "")
+            for key, values in _schedule(path.parent / scan.pop("schedule"), sequence.strip().lower()).items():
                 if key in scan:
                     raise PerkError(f"{path}: {key} is both in a scan and in its schedule. Keep one.")
                 scan[key] = values
@@ -123,3 +134,20 @@ def protocol_text(protocol: Protocol) -> str:
 
     data = protocol.model_dump(mode="json", exclude_defaults=True)
     return yaml.safe_dump(data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
+
+
+def prior_files(protocol: Protocol) -> list[Path]:
+    """The earlier maps that empirical priors are made from."""
+    return [split_name(name)[0] for prior in protocol.priors.values() for name in prior.maps]
+
+
+def protocol_files(path: Path, protocol: Protocol) -> list[Path]:
+    """A protocol or model file, with the schedules and earlier maps that it was read from."""
+    schedules = []
+    if path.suffix.lower() not in containers.SUFFIXES:
+        from perk_cli.files.yaml_lines import Document
+
+        with suppress(PerkError):  # a model file may have any name
+            sections = {key.lower(): value for key, value in Document(path).data.items()}
+            schedules = [scan["schedule"] for scan in _entries(sections.get("scans")) if "schedule" in scan]
+    return [path, *(path.parent / str(name) for name in schedules), *prior_files(protocol)]

@@ -23,20 +23,56 @@ KEYS = {
     "spoil_deg": (("SpoilingRFPhaseIncrement",), 1.0),
 }
 _KIND_KEYS = ("PulseSequenceType", "ScanningSequence")
-_REMEDY = "Mend it, or pass --ignore-sidecars."
+_REMEDY = "Mend it. Or pass --ignore-sidecars."
+# With an inversion, TR is the time from one to the next. dcm2niix moves it aside in a 4-D series.
+_CYCLE_KEYS = ("RepetitionTimeInversion", "RepetitionTimePreparation")
 
 
 def _words(value: Any) -> list[str]:
     return re.findall(r"[a-z0-9]+", str(value or "").lower())
 
 
-@dataclass
+def bids_entities(name: str) -> dict[str, str]:
+    """The key-value pairs of a name, as it spells them."""
+    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", name))
+
+
+@dataclass(frozen=True)
 class Sidecar:
     """An image's metadata, merged from `paths`, the nearest last. It is empty where there is none."""
 
     fields: dict[str, Any] = field(default_factory=dict)
     paths: list[Path] = field(default_factory=list)
-    suffix: str = ""
+    name: str = ""
+    """The image's file name, without its extension."""
+
+    @property
+    def suffix(self) -> str:
+        """The last part of the name, which in BIDS says what the image is."""
+        return self.name.split("_")[-1]
+
+    @property
+    def entities(self) -> dict[str, str]:
+        """The BIDS entities of the name, if it is a BIDS name."""
+        return bids_entities(self.name) if self.name.startswith("sub-") else {}
+
+    def words(self, *keys: str) -> str:
+        """The values of `keys` as lower-case words between single spaces, however the converter joined them."""
+        return " ".join(word for key in keys for word in _words(self.fields.get(key)))
+
+    def flag(self, key: str) -> bool | None:
+        """A key that is true or false, in any spelling; None if it is absent."""
+        value = str(self.fields.get(key)).strip().lower()
+        return {
+            "true": True,
+            "1": True,
+            "on": True,
+            "yes": True,
+            "false": False,
+            "0": False,
+            "off": False,
+            "no": False,
+        }.get(value)
 
     def numbers(self, key: str) -> list[float]:
         """A key's values: none, one, or one for each volume. Numbers may be strings."""
@@ -57,25 +93,14 @@ class Sidecar:
         """A key's first value, if it has any."""
         return next(iter(self.numbers(key)), None)
 
-    @property
-    def is_magnitude(self) -> bool:
-        parts = {
-            *_words(self.fields.get("ImageType", "")),
-            *_words(self.fields.get("ComplexImageComponent", "")),
-        }
-        return not parts & {"p", "phase", "real", "imaginary"}
-
     def acquisitions(self, volumes: int) -> list[Acquisition]:
         """What the sidecar says of each of a file's `volumes`."""
         kind = {word for key in _KIND_KEYS for word in _words(self.fields.get(key, ""))}
         kind |= {self.suffix.lower()} & {"vfa", "mese", "dess"}
-        # Siemens names DESS and TrueFISP only in its own sequence name.
-        vendor = re.match(r"\W?(de|tfi)[23]d", str(self.fields.get("SequenceName", "")))
-        kind |= {{"de": "dess", "tfi": "trufi"}[vendor[1]]} if vendor else set()
         settings: list[dict[str, float]] = [{} for _ in range(volumes)]
         for setting, (keys, factor) in KEYS.items():
             if setting == "tr_ms" and self.number("InversionTime"):
-                keys = ("RepetitionTimePreparation", *keys)
+                keys = (*_CYCLE_KEYS, *keys)
             key = next((key for key in keys if self.numbers(key)), None)
             values = self.numbers(key) if key else []
             if values and len(values) != volumes and len(set(values)) > 1:
@@ -126,7 +151,7 @@ def read_sidecar(image: Path) -> Sidecar:
     own = [path for path in beside if path.is_file()]
     paths = _inherited(image) or own[:1]
     fields = {key: value for path in paths for key, value in _read(path).items()}
-    return Sidecar(fields, paths, stem(image).split("_")[-1])
+    return Sidecar(fields, paths, stem(image))
 
 
 def sidecar_fields(image: Image) -> dict[str, Any]:

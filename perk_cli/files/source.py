@@ -29,6 +29,8 @@ class Source(ABC):
     axis_is_known = False
     """Whether the format itself says which axis runs over the images."""
     slope = 1.0
+    is_integer = False
+    is_analyze = False
     affine: Array | None = None
     header: object = None
 
@@ -58,7 +60,7 @@ class Source(ABC):
         if len(trimmed(spatial)) > 3:
             raise PerkError(
                 f"{self.label}: shape {self.shape} has more than three axes in space. "
-                "Give one volume, or name the axis of the images with --image-axis."
+                "Give one volume. Or name the axis of the images with --image-axis."
             )
         if math.prod(spatial) > MAX_VOXELS:
             raise PerkError(f"{self.label}: shape {self.shape} is above the limit of {MAX_VOXELS:,} voxels. {REMEDY}")

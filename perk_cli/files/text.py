@@ -3,7 +3,9 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 
 from perk_cli.runtime.errors import PerkError, reading
@@ -65,6 +67,13 @@ def read_table(path: Path) -> list[tuple[int, dict[str, str]]]:
     if not rows:
         raise PerkError(f"{path}: the table has no rows. Add some below its headings.")
     return rows
+
+
+def is_meant_as_one_of(heading: str, wanted: Iterable[str]) -> bool:
+    """Whether a column is one of those `wanted`, or so like one that it must not be passed over as the user's own."""
+    words = [each.lower() for each in wanted]
+    stems = {word.split("_")[0] for word in words}
+    return re.split(r"[^a-z0-9]", heading)[0] in stems or bool(get_close_matches(heading, words, cutoff=0.75))
 
 
 def cell_number(path: Path, line: int, heading: str, cell: str) -> float:

@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from perk_cli.files.grid import Grid
 from perk_cli.files.images import as_mask, magnitude
 from perk_cli.files.stores import Voxels
-from perk_cli.inputs.image_set import ImageSet
-from perk_cli.inputs.plan import needed_known
+from perk_cli.inputs.image_set import ImageSet, Origin
+from perk_cli.inputs.known import needed_known
 from perk_cli.physics.signal_model import SignalModel, standard_name
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
@@ -49,15 +50,17 @@ def image_set_of_arrays(
     for name in needed_known(protocol, numbers, journal):
         number = numbers[name]
         maps[name] = flat(name, given[name]) if number is None else number
+    shape = first.shape if order == "F" else first.shape[::-1]
     image_set = ImageSet(
         protocol,
-        first.size,
+        Grid(shape if 0 < len(shape) <= 3 else (first.size,)),
         [row if image.signed else magnitude(row) for row, image in zip(rows, protocol.images, strict=True)],
+        [
+            Origin(name, "images", name, step=float(row.dtype.kind in "iu"))
+            for name, row in zip(names, rows, strict=True)
+        ],
         maps,
         None if mask is None else as_mask(flat("mask", mask)),
-        labels=names,
         names={name: name for name in (*maps, "mask")},
-        steps=[1.0] * len(names),
-        unidentified=list(range(len(names))),
     )
     return image_set, first.shape, order

@@ -19,6 +19,8 @@ class Collection:
     mask: str | None = None
     known: tuple[tuple[str, str], ...] = ()
     problem: str | None = None
+    no_kappa: str = "no B1 map was found"
+    """Why it has no κ, if it has none."""
 
     @property
     def name(self) -> str:

@@ -1,10 +1,12 @@
 """The voxels of all the images of one fit, on one grid and in the protocol's order."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from perk_cli.files.grid import Grid
+from perk_cli.files.sidecars import Sidecar
 from perk_cli.files.stores import Voxels
 from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
@@ -12,26 +14,63 @@ from perk_cli.physics.tissue import Array
 Selection = slice | Array
 
 
-def _pick(voxels: Voxels, where: Selection) -> Array:
+def pick(voxels: Voxels, where: Selection) -> Array:
+    """A run of voxels, or those at rising indices."""
     return voxels[where] if isinstance(where, slice) else voxels.take(where)
 
 
 @dataclass(frozen=True)
-class ImageSet:
-    """What was loaded, as the files hold it. `labels` name the images, and `names` the known maps and the mask.
+class Origin:
+    """Where an image came from, as far as the checks care.
 
-    `unidentified` are the images that only their order placed. `steps` is each image's value of one count.
+    `step` is the value of one count, or 0 for floating-point voxels. Images with one `shot` were acquired together, as
+    the echoes of a train are. `by_order` is whether only its place among the inputs said which image it is.
     """
 
+    label: str
+    file: str
+    shot: Hashable
+    step: float = 0.0
+    gain: float = 1.0
+    by_order: bool = True
+
+
+@dataclass(frozen=True)
+class KappaUnits:
+    """The values in a κ map that mean the nominal angle, and no flip."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def __str__(self) -> str:
+        if self.offset:
+            return f"scale {self.scale:g} above an offset of {self.offset:g}"
+        return f"scale {self.scale:g}" + {1.0: " (a ratio)", 100.0: " (percent)"}.get(self.scale, "")
+
+
+@dataclass(frozen=True)
+class ImageSet:
+    """What was loaded, as the files hold it. `names` name the known maps and the mask in messages."""
+
     protocol: SignalModel
-    size: int
+    grid: Grid
     images: list[Voxels]
+    origins: list[Origin]
     known: dict[str, Voxels | float]
     mask: Voxels | None
-    labels: list[str]
     names: dict[str, str]
-    steps: list[float]
-    unidentified: list[int]
+    sigma: Voxels | None = None
+    kappa_sidecar: Sidecar = field(default_factory=Sidecar)
+
+    @property
+    def size(self) -> int:
+        """The number of voxels."""
+        return self.grid.size
+
+    @property
+    def labels(self) -> list[str]:
+        """Each image's name in messages."""
+        return [origin.label for origin in self.origins]
 
     def images_at(self, where: Selection) -> Array:
         """A new array (images, voxels) of float32, or of complex64 if any image is signed."""
@@ -39,17 +78,17 @@ class ImageSet:
         out = np.empty((len(self.images), count), np.complex64 if self.protocol.signed.any() else np.float32)
         with np.errstate(over="ignore"):
             for row, image in zip(out, self.images, strict=True):
-                row[:] = _pick(image, where)
+                row[:] = pick(image, where)
         return out
 
-    def known_at(self, where: Selection, kappa_scale: float) -> dict[str, Array]:
-        """Each known parameter as (voxels,), or as (1,) where it is one number. κ is divided by `kappa_scale`."""
+    def known_at(self, where: Selection, units: KappaUnits) -> dict[str, Array]:
+        """Each known parameter as (voxels,), or as (1,) where it is one number. κ is a ratio."""
         known = {}
         for name, source in self.known.items():
-            values = [source] if isinstance(source, float) else _pick(source, where)
+            values = [source] if isinstance(source, float) else pick(source, where)
             known[name] = np.asarray(values, np.float32)
-        if kappa_scale != 1:
-            known["kappa"] = known["kappa"] / np.float32(kappa_scale)
+        if units != KappaUnits():
+            known["kappa"] = (known["kappa"] - np.float32(units.offset)) / np.float32(units.scale - units.offset)
         return known
 
     def unusable(self, images: Array) -> Array | None:

@@ -7,21 +7,25 @@ import numpy as np
 
 from perk_cli.files.grid import Grid
 from perk_cli.files.images import as_mask, open_volume, read_volumes
-from perk_cli.inputs.matching import match_images
-from perk_cli.inputs.opening import Opened, open_volumes
+from perk_cli.files.sidecars import KEYS
+from perk_cli.inputs.matching import guessed_files, match_images
+from perk_cli.inputs.opening import Opened, open_volumes, require_magnitude
+from perk_cli.inputs.philips import philips_gains
+from perk_cli.inputs.series import Series
 from perk_cli.physics import kappa_methods
 from perk_cli.physics.acquisition import Image
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.findings import finding
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import AUTO, Inputs
 
 
 @dataclass(frozen=True)
 class KappaMethod:
-    """A `method` and its settings. Angles and times that are None come from the sidecars."""
+    """A method's `name` and its settings. Angles and times that are None come from the sidecars."""
 
-    method: str
+    name: str
     flip_deg: float | None = None
     tr_ms: tuple[float, float] | None = None
     shift_deg: float | None = None
@@ -33,66 +37,89 @@ Formula = Callable[[Array, Array], Array]
 
 
 def _stated(opened: Opened, key: str, count: int, flag: str) -> list[float]:
-    values = sorted(
-        {volume.acquisition.settings[key] for volume in opened.volumes if key in volume.acquisition.settings}
-    )
+    values = sorted({volume.settings[key] for volume in opened.volumes if key in volume.settings})
     if len(values) != count or values[0] <= 0:
         raise next(iter(opened.refusals.values()), None) or PerkError(
-            f"{listing(volume.label for volume in opened.volumes)}: the sidecars do not settle {key}. Pass {flag}."
+            f"{listing(volume.label for volume in opened.volumes)}: the sidecars do not settle {key}. "
+            f"Give each image its own {KEYS[key][0][0]} there. Or pass {flag}."
+            + (" Or pass --afi-tr-ms." if key == "tr_ms" else "")
         )
     return values
 
 
-def _afi(recipe: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
-    flip = recipe.flip_deg or _stated(opened, "flip_deg", 1, "--flip-deg")[0]
-    times = recipe.tr_ms or _stated(opened, "tr_ms", 2, "--tr-ms")
+def _afi(method: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
+    flip = method.flip_deg or _stated(opened, "flip_deg", 1, "--flip-deg")[0]
+    times = method.tr_ms or _stated(opened, "tr_ms", 2, "--tr-ms")
     if times[0] == times[1]:
-        raise PerkError("--tr-ms: the two repetition times are equal. Give the one that follows each image.")
-    images = [
-        Image(f"tr{n + 1}", "afi", {"flip_deg": (flip,), "tr_ms": (tr,)}, echo=n + 1) for n, tr in enumerate(times)
-    ]
+        raise PerkError("the two repetition times of AFI are equal. Give the one that follows each image.")
+    # Siemens and Philips record one TR for both images, which then says nothing of either.
+    recorded = len({volume.settings.get("tr_ms") for volume in opened.volumes}) > 1
+    images = []
+    for number, tr in enumerate(times, start=1):
+        settings: dict[str, tuple[float, ...]] = {"flip_deg": (flip,)}
+        if recorded:
+            settings["tr_ms"] = (tr,)
+        images.append(Image(f"tr{number}", "afi", settings, echo=number))
     images = images if times[0] < times[1] else images[::-1]
     return images, lambda short, long: kappa_methods.actual_flip_angle(short, long, max(times) / min(times), flip)
 
 
-def _dam(recipe: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
-    flip = recipe.flip_deg or _stated(opened, "flip_deg", 2, "--flip-deg")[0]
+def _dam(method: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
+    flip = method.flip_deg or _stated(opened, "flip_deg", 2, "--flip-deg")[0]
     images = [Image(f"sf{angle:g}", "dam", {"flip_deg": (angle,)}) for angle in (flip, 2 * flip)]
     return images, lambda single, double: kappa_methods.double_angle(single, double, flip)
 
 
-def _bloch_siegert(recipe: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
-    assert recipe.shift_deg
-    shift, labels = np.radians(recipe.shift_deg), listing(volume.label for volume in opened.volumes)
+def _bloch_siegert(method: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
+    assert method.shift_deg
+    shift, labels = np.radians(method.shift_deg), listing(volume.label for volume in opened.volumes)
 
     def formula(plus: Array, minus: Array) -> Array:
         if np.iscomplexobj(plus):
             return kappa_methods.bloch_siegert(np.angle(plus * minus.conj()), shift)
-        if not recipe.phase_scale and np.nanmax(np.abs([plus, minus])) > 2 * np.pi + 1e-3:
+        if not method.phase_scale and np.nanmax(np.abs([plus, minus])) > 2 * np.pi + 1e-3:
             raise PerkError(
                 f"{labels}: neither complex nor phase in radians. For phase in other units, pass --phase-scale "
                 "with the value that means π (180 for degrees; 4096 for Siemens through dcm2niix)."
             )
-        return kappa_methods.bloch_siegert((plus - minus) * (np.pi / (recipe.phase_scale or np.pi)), shift)
+        return kappa_methods.bloch_siegert((plus - minus) * (np.pi / (method.phase_scale or np.pi)), shift)
 
     return [Image("plus", "bs", {}), Image("minus", "bs", {})], formula
+
+
+def _any_part(series: Series) -> None:
+    """Bloch-Siegert maps are made from phase or complex images."""
 
 
 _METHODS = {"afi": _afi, "dam": _dam, "bloch-siegert": _bloch_siegert}
 
 
-def measure_kappa(recipe: KappaMethod, inputs: Inputs, journal: Journal) -> tuple[Array, Grid]:
+def measure_kappa(method: KappaMethod, inputs: Inputs, journal: Journal) -> tuple[Array, Grid]:
     """κ as a flat float32 ratio: 0 outside the mask, and where the formula has no solution."""
-    by_phase = recipe.method == "bloch-siegert"
+    by_phase = method.name == "bloch-siegert"
     mask_source = open_volume(inputs.mask) if inputs.mask and inputs.mask != AUTO else None
-    opened = open_volumes(inputs, 2, filter(None, [mask_source]), journal, magnitudes=not by_phase)
-    images, formula = _METHODS[recipe.method](recipe, opened)
+    opened = open_volumes(
+        inputs, 2, filter(None, [mask_source]), journal, admit=_any_part if by_phase else require_magnitude
+    )
+    images, formula = _METHODS[method.name](method, opened)
     given_order = sorted(images, key=lambda image: image.echo or 0)
-    by_name = {match.image.name: match.volume for match in match_images(given_order, opened, journal)}
+    matches = match_images(given_order, opened, journal)
+    if method.name == "dam" and guessed_files(matches):
+        cause = (
+            f"{listing(guessed_files(matches))}: taken as the single and the double angle by their order alone, "
+            "and either order gives a map."
+        )
+        journal.report(finding("order-unchecked", cause))
+    gains, said = philips_gains([match.volume for match in matches])
+    journal.report(said)
+    gain_of = {match.volume: gain for match, gain in zip(matches, gains, strict=True)}
+    by_name = {match.image.name: match.volume for match in matches}
     volumes = [by_name[image.name] for image in images]
     reference, labels = volumes[0].source, listing(volume.label for volume in volumes)
     files = {source: read_volumes(source, reference, by_phase) for source in dict.fromkeys(v.source for v in volumes)}
-    pair = np.array([files[v.source][v.index] for v in volumes], complex if by_phase else float)
+    pair = np.array(
+        [files[v.source][v.index] / (1 if by_phase else gain_of[v]) for v in volumes], complex if by_phase else float
+    )
     pair = pair if pair.imag.any() else pair.real
     with np.errstate(all="ignore"):
         kappa = formula(*pair)
@@ -101,8 +128,8 @@ def measure_kappa(recipe: KappaMethod, inputs: Inputs, journal: Journal) -> tupl
         inside = brightness > 0.15 * np.quantile(brightness, 0.99) if seen else np.ones(kappa.shape, bool)
     if mask_source:
         inside = as_mask(read_volumes(mask_source, reference)[0])
-    elif not seen and (recipe.smooth_mm or inputs.mask):
-        raise PerkError(f"{labels}: phase images do not show where the object is. Pass --mask FILE.")
+    elif not seen and (method.smooth_mm or inputs.mask):
+        raise PerkError(f"{labels}: phase images do not show where the object is. Give a mask file.")
     solved = inside & np.isfinite(kappa)
     if solved.sum() <= 0.5 * inside.sum() or not 0.4 <= (median := float(np.median(kappa[solved]))) <= 1.6:
         raise PerkError(
@@ -111,8 +138,8 @@ def measure_kappa(recipe: KappaMethod, inputs: Inputs, journal: Journal) -> tupl
     journal.note(
         f"κ: median {median:.3f} over the object; {inside.sum() - solved.sum():,} of its voxels have no solution"
     )
-    if recipe.smooth_mm:
-        kappa = kappa_methods.smooth_within(kappa, solved, recipe.smooth_mm / reference.grid.voxel_mm)
-    if recipe.smooth_mm or inputs.mask:
+    if method.smooth_mm:
+        kappa = kappa_methods.smooth_within(kappa, solved, method.smooth_mm / reference.grid.voxel_mm)
+    if method.smooth_mm or inputs.mask:
         kappa = np.where(inside, kappa, 0)
     return np.nan_to_num(kappa, posinf=0).astype(np.float32).ravel(order="F"), reference.grid

@@ -6,11 +6,12 @@ import numpy as np
 
 from perk_cli.files.grid import Resampled
 from perk_cli.files.images import Convert, as_mask, magnitude, read_into, read_volumes
+from perk_cli.files.sidecars import Sidecar, read_sidecar
 from perk_cli.files.source import Source
 from perk_cli.files.stores import Storage, Store, Voxels
-from perk_cli.inputs.image_set import ImageSet
-from perk_cli.inputs.matching import BY_ORDER
-from perk_cli.inputs.plan import Plan
+from perk_cli.inputs.image_set import ImageSet, Origin
+from perk_cli.inputs.matching import BY_ORDER, Match
+from perk_cli.inputs.plan import SIGMA, Plan
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import ordered_map
 
@@ -23,9 +24,19 @@ def _image_values(values: Array, signed: bool, gain: float) -> Array:
 def _resampled(name: str, source: Source, plan: Plan) -> Resampled:
     volume = read_volumes(source)[0]
     valid = np.isfinite(volume)
-    if plan.protocol.known[name].stated[0] > 0:
+    if name == SIGMA or plan.protocol.known[name].stated[0] > 0:
         valid &= volume > 0
-    return Resampled(volume, valid, source.grid, plan.grid)
+    placement = plan.placements[source]
+    return Resampled(volume, valid, placement.map, placement.images)
+
+
+def _origin(match: Match, gain: float) -> Origin:
+    """Echoes of one excitation differ only in TE, and share a series if the sidecars number them."""
+    volume, source = match.volume, match.volume.source
+    but_echo = tuple((key, values[0]) for key, values in match.image.settings.items() if key not in ("te_ms", "echo"))
+    shot = (match.image.scan, but_echo, volume.sidecar.words("SeriesNumber"))
+    step = abs(source.slope) / gain if source.is_integer else 0.0
+    return Origin(volume.label, source.label, shot, step, gain, match.by == BY_ORDER)
 
 
 def load(plan: Plan, storage: Storage, threads: int) -> ImageSet:
@@ -59,14 +70,19 @@ def load(plan: Plan, storage: Storage, threads: int) -> ImageSet:
             names[name] = source.label
     mask = reserve(plan.mask, 0, np.bool_, as_mask) if plan.mask else None
     list(ordered_map(lambda s: read_into(s, targets[s], plan.grid, plan.turns[s]), targets, min(threads, 8)))
+    kappa = plan.known.get("kappa")
+    sigma = known.pop(SIGMA, None)
+    assert not isinstance(sigma, float)
     return ImageSet(
         plan.protocol,
-        size,
+        plan.grid,
         images,
+        [_origin(match, gain) for match, gain in zip(plan.matches, plan.gains, strict=True)],
         known,
         mask,
-        labels=[match.volume.label for match in plan.matches],
-        names=names,
-        steps=[match.volume.source.slope / gain for match, gain in zip(plan.matches, plan.gains, strict=True)],
-        unidentified=[index for index, match in enumerate(plan.matches) if match.by == BY_ORDER],
+        names,
+        sigma=sigma,
+        kappa_sidecar=read_sidecar(kappa.path)
+        if isinstance(kappa, Source) and not plan.inputs.ignore_sidecars
+        else Sidecar(),
     )

@@ -1,30 +1,36 @@
 """From the names after --images to volumes with their sidecars. Only headers are read."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from perk_cli.files.images import open_image, split_name, stem
 from perk_cli.files.sidecars import Sidecar, read_sidecar
 from perk_cli.files.source import Source, trimmed
-from perk_cli.physics.acquisition import Acquisition
-from perk_cli.physics.units import MAX_IMAGES
+from perk_cli.inputs.identify import MAGNITUDE
+from perk_cli.inputs.series import Series, Settings, describe, expand
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
 
-_NOT_MAGNITUDE = re.compile(r"(^|[_-])(ph|phase|real|imag|imaginary)$|part-(phase|real|imag)", re.IGNORECASE)
 
-
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Volume:
     """One volume of a file, with what its sidecar says of it."""
 
+    series: Series
     source: Source
     index: int
-    sidecar: Sidecar
-    acquisition: Acquisition
+
+    @property
+    def sidecar(self) -> Sidecar:
+        """The whole file's sidecar."""
+        return self.series.sidecar
+
+    @property
+    def settings(self) -> Settings:
+        """This volume's angles and times, as far as the sidecar has them."""
+        return self.series.volumes[self.index].settings
 
     @property
     def label(self) -> str:
@@ -39,23 +45,18 @@ class Volume:
 
 @dataclass
 class Opened:
-    """`refusals` are the faults of files set aside, by name. They matter only if an image is missing."""
+    """`refusals` are the faults of files set aside, by name. They are raised only if an image is missing."""
 
     volumes: list[Volume] = field(default_factory=list)
     refusals: dict[str, PerkError] = field(default_factory=dict)
     files: list[Path] = field(default_factory=list)
 
 
-def is_magnitude(path: Path, dataset: str, sidecar: Sidecar) -> bool:
-    """Whether neither name nor sidecar marks a file as a phase, real or imaginary image."""
-    return sidecar.is_magnitude and not _NOT_MAGNITUDE.search(dataset[1:] or stem(path))
-
-
 def _only(source: Source, axes: list[int]) -> int | None:
     if len(axes) > 1:
         raise PerkError(
             f"{source.label}: in shape {source.shape}, axis {' or '.join(map(str, axes))} could run over "
-            "the images. Say which with --image-axis."
+            "the images. Save each image on its own. Or say which with --image-axis."
         )
     return axes[0] if axes else None
 
@@ -86,7 +87,7 @@ def _find_image_axes(sources: list[Source], wanted: int) -> None:
             if len(sources) == 1 and trimmed(source.shape)[2:] == (wanted,):
                 raise PerkError(
                     f"{source.label}: one volume, but {wanted} images are needed. "
-                    f"Add the others or, if its {wanted} slices are the images, pass --image-axis 2."
+                    f"Add the others. If its {wanted} slices are the images, pass --image-axis 2."
                 )
         elif not alike:
             if len(axes) > fewest:
@@ -101,7 +102,7 @@ def _find_image_axes(sources: list[Source], wanted: int) -> None:
 
 
 def _open_sources(
-    names: tuple[str, ...], wanted: int, others: list[Source], opened: Opened, journal: Journal
+    names: list[str], wanted: int, others: list[Source], opened: Opened, journal: Journal
 ) -> list[Source]:
     taken = {source.identity for source in others}
 
@@ -111,11 +112,9 @@ def _open_sources(
     sources: dict[tuple[int, int, str], tuple[str, Source]] = {}
     for name in names:
         path = split_name(name)[0]
-        if not path.exists():
-            hint = "The pattern matched no file." if re.search(r"[*?[]", name) else "Check the path."
-            raise PerkError(f"{path}: no such file. {hint}")
         opened.files.append(path)
-        if path.suffix.lower() == ".json" and len(names) > 1:
+        is_position = path.suffix == ".mat" and path.with_suffix(".hdr").exists()  # SPM's, for an Analyze pair
+        if len(names) > 1 and (path.suffix.lower() == ".json" or is_position):
             continue
         try:
             source = open_image(name, fits)
@@ -127,18 +126,42 @@ def _open_sources(
             journal.note(f"{source.label} is given by another flag, so it is not taken as an image")
         elif source.identity not in sources:
             sources[source.identity] = name, source
-        elif {path, Path(sources[source.identity][0])} != set(source.files) or len(set(source.files)) == 1:
+        elif {path, Path(sources[source.identity][0])} != set(source.files[:2]) or len(set(source.files)) == 1:
             first = sources[source.identity][0]  # the two files of a .hdr/.img pair are no repeat
             raise PerkError(f"{name}: the same file is given twice (first as {first}). Give each image once.")
     return [source for _, source in sources.values()]
 
 
+def _require_relaxometry_image(series: Series) -> None:
+    if not series.identity.kind.image:
+        raise PerkError(
+            f"{series.label}: it is {series.identity}, not an image to fit. Give the scan's own images. "
+            "If the sidecar is wrong, pass --ignore-sidecars."
+        )
+    require_magnitude(series)
+
+
+def require_magnitude(series: Series) -> None:
+    """Refuse a file whose name or sidecar shows another part."""
+    if series.part != MAGNITUDE:
+        raise PerkError(
+            f"{series.label}: its name or sidecar marks it as a {series.part} image. Give the magnitude instead."
+        )
+
+
 def open_volumes(
-    inputs: Inputs, wanted: int, others: Iterable[Source], journal: Journal, magnitudes: bool = True
+    inputs: Inputs,
+    wanted: int,
+    others: Iterable[Source],
+    journal: Journal,
+    admit: Callable[[Series], None] = _require_relaxometry_image,
 ) -> Opened:
-    """`others` are the files of other flags, which a glob may have caught as well."""
+    """The volumes of `inputs.images`, without the files that `admit` refuses.
+
+    `others` are the files of other flags, which a glob may have caught as well.
+    """
     opened = Opened()
-    sources = _open_sources(inputs.images, wanted, list(others), opened, journal)
+    sources = _open_sources(expand(inputs.images), wanted, list(others), opened, journal)
     if sources and inputs.image_axis is not None:
         _force_image_axis(sources, wanted, inputs.image_axis)
     elif sources:
@@ -146,17 +169,11 @@ def open_volumes(
     for source in sources:
         try:
             sidecar = Sidecar() if inputs.ignore_sidecars else read_sidecar(source.path)
-            if magnitudes and not source.is_complex and not is_magnitude(source.path, source.dataset, sidecar):
-                raise PerkError(
-                    f"{source.label}: its name or sidecar marks it as a phase, real or "
-                    "imaginary image. Give the magnitude image instead."
-                )
-            if source.count > MAX_IMAGES:
-                raise PerkError(f"{source.label}: {source.count} volumes, above the limit of {MAX_IMAGES}. Split it.")
-            acquisitions = sidecar.acquisitions(source.count)
+            series = describe(source.path, source, sidecar, inputs.volumes)
+            admit(series)
         except PerkError as error:
             opened.refusals[source.label] = error
             continue
         opened.files += sidecar.paths
-        opened.volumes += [Volume(source, index, sidecar, each) for index, each in enumerate(acquisitions)]
+        opened.volumes += [Volume(series, source, index) for index in series.volumes]
     return opened

@@ -7,7 +7,7 @@ import numpy as np
 
 from perk_cli.files.grid import Grid
 from perk_cli.files.images import open_volume, read_volumes
-from perk_cli.files.text import cell_number, read_table
+from perk_cli.files.text import cell_number, is_meant_as_one_of, read_table
 from perk_cli.physics.phantoms import FIELD_OF_VIEW_MM, PHANTOMS, Shape, smooth_field
 from perk_cli.physics.signal_model import SignalModel, standard_name
 from perk_cli.physics.tissue import Array
@@ -60,12 +60,15 @@ def _tissue_table(path: Path, protocol: SignalModel) -> dict[int, tuple[str, dic
     table: dict[int, tuple[str, dict[str, float]]] = {}
     for line, row in read_table(path):
         name = row.pop("name", "")
-        cells = {key.removesuffix("_ms"): cell_number(path, line, key, cell) for key, cell in row.items()}
+        meant = [
+            key for key in row if is_meant_as_one_of(key, ["label", "index", "M0", "T1", "T2", *protocol.parameters])
+        ]
+        cells = {key.removesuffix("_ms"): cell_number(path, line, key, row[key]) for key in meant}
         number = cells.pop("label" if "label" in cells else "index", np.nan)
         if not number.is_integer():
             raise PerkError(f"{path}:{line}: the row needs a whole number under 'label'. Add one.")
         label, numbers = int(number), {standard_name(key, protocol.parameters): v for key, v in cells.items()}
-        for key in numbers.keys() - {"M0", "T1", "T2", *protocol.parameters}:
+        for key in numbers.keys() - {"M0", "T1", "T2", "index", *protocol.parameters}:
             raise PerkError(
                 f"{path}: unknown column '{key}'. {suggest(key, ['label', 'name', 'M0', *protocol.parameters])}"
             )

@@ -1,129 +1,204 @@
 """A protocol from sidecars, for `perk init` and for studies that bring none."""
 
-from collections import defaultdict
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pydantic import ValidationError
 
 from perk_cli.estimators.protocol import Protocol
-from perk_cli.files.images import open_image, split_name
 from perk_cli.files.protocol_file import explain
-from perk_cli.files.sidecars import KEYS, read_sidecar
-from perk_cli.inputs.advice import Settings, assumptions, listed_settings, proposals
-from perk_cli.inputs.identify import identify
-from perk_cli.inputs.opening import is_magnitude
-from perk_cli.physics.fisher import require_identifiable
+from perk_cli.files.sidecars import KEYS
+from perk_cli.inputs import advice
+from perk_cli.inputs.grouping import Grouping, Member, group, open_series
+from perk_cli.physics.fisher import pull_of, require_identifiable
 from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.schema import SettingError
+from perk_cli.physics.sequence import Sequence
 from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.options import Hints
+
+_WEAK = 0.5  # the most that a fixed guess may move an estimate, in percent for each percent
 
 
-@dataclass
+@dataclass(frozen=True)
 class Proposal:
-    """A protocol as plain data, and what the sidecars could not tell."""
+    """A protocol, also as plain `data`, for the `members`: why each sequence was chosen, and what is unknown."""
 
-    data: dict[str, Any] = field(default_factory=dict)
-    unknowns: list[str] = field(default_factory=list)
-    skipped: list[str] = field(default_factory=list)
-
-
-def _volumes(name: str) -> int:
-    """How many volumes a sidecar describes. It may come without its image."""
-    try:
-        return open_image(name).count
-    except PerkError:
-        fields = read_sidecar(split_name(name)[0]).fields
-        values = [fields.get(key) for keys, _ in KEYS.values() for key in keys]
-        return max([1, *(len(value) for value in values if isinstance(value, list))])
+    protocol: Protocol
+    data: dict[str, Any]
+    members: list[Member]
+    reasons: list[str]
+    unknowns: list[str]
+    findings: list[Finding] = field(default_factory=list)
 
 
-def _collect(names: list[str], forced: str | None, proposal: Proposal) -> dict[str, list[tuple[str, Settings]]]:
-    """Each sequence's volumes, with the settings that it takes."""
-    found: dict[str, list[tuple[str, Settings]]] = defaultdict(list)
-    seen: set[Path] = set()
-    for name in sorted(names, key=lambda name: name.lower().endswith(".json")):
-        path = split_name(name)[0]
-        if not path.is_file():
-            raise PerkError(f"{path}: no such file. Name the images, or their JSON sidecars.")
-        sidecar = read_sidecar(path)
-        own = {file.absolute() for file in sidecar.paths[-1:]}
-        if path.suffix.lower() in (".json", ".img") and own & seen:
-            continue
-        seen |= own
-        if not is_magnitude(path, "", sidecar) or sidecar.suffix.lower().startswith("tb1"):
-            proposal.skipped.append(f"{name} (not a magnitude image of a relaxometry scan)")
-            continue
-        for acquisition in sidecar.acquisitions(_volumes(name)):
-            kind = forced or identify(acquisition)
-            if kind is None or not acquisition.settings:
-                proposal.skipped.append(f"{name} ({'no sequence fits its sidecar' if sidecar.paths else 'no sidecar'})")
-                break
-            if acquisition.settings.get("tr_ms", 0) > 1e5 or acquisition.settings.get("te_ms", 0) > 3000:
-                raise PerkError(
-                    f"{sidecar.paths[-1]}: its times look like milliseconds. Sidecars are in seconds; mend it."
-                )
-            found[kind].append((name, acquisition.settings))
-    return found
-
-
-def _scan_entry(kind: str, volumes: list[tuple[str, Settings]], proposal: Proposal) -> dict[str, Any]:
-    sequence = sequence_class(kind)
-    for name, settings in volumes:
-        for key, declared in sequence.model_fields.items():
-            if declared.is_required() and key not in ("sequence", *settings):
-                wanted = KEYS[key][0][-1] if key in KEYS else key
-                raise PerkError(
-                    f"{name}: its sidecar has no {wanted}, which {kind} needs. Add it, or write the protocol by hand."
-                )
-    rows = listed_settings(kind, [settings for _, settings in volumes])
+def _scan_entry(name: str, members: list[Member]) -> dict[str, Any]:
+    """One scan with a list for each setting that varies."""
+    sequence = sequence_class(name)
+    volumes = []
+    for member in members:
+        for acquisition in member.series.volumes.values():
+            for key, declared in sequence.model_fields.items():
+                if declared.is_required() and key not in ("sequence", *acquisition.settings):
+                    wanted = KEYS[key][0][-1] if key in KEYS else key
+                    raise PerkError(
+                        f"{member.series.label}: its sidecar has no {wanted}, which {name} needs. "
+                        "Add it, or write the protocol by hand."
+                    )
+            volumes.append(acquisition.settings)
+    rows = advice.listed_settings(name, volumes)
     keys = [
         key for key in sequence.model_fields if key in KEYS and key != "spoil_deg" and all(key in row for row in rows)
     ]
     table = sorted(tuple(row[key] for key in keys) for row in rows)
-    entry: dict[str, Any] = {"sequence": kind}
+    entry: dict[str, Any] = {"sequence": name}
     for index, key in enumerate(keys):
         column = [row[index] for row in table]
-        entry[key] = column if len(set(column)) > 1 or (index == 0 and len(set(table)) < len(table)) else column[0]
-    proposal.unknowns += assumptions(entry)
-    return entry
+        repeats = index == 0 and len(set(table)) < len(table)
+        entry[key] = column if len(set(column)) > 1 or repeats else column[0]
+    return entry | advice.implied_settings(entry)
 
 
-def propose(names: list[str], forced: str | None) -> tuple[Protocol, Proposal]:
-    """The protocol that the sidecars of `names` describe. `forced` is the sequence of them all, if given."""
-    proposal = Proposal()
+def _roles(scans: tuple[Sequence, ...], fix: dict[str, float]) -> dict[str, dict[str, Any]]:
+    """Estimate what the scans depend on, unless it has a default, is advised otherwise, or is to be fixed."""
+    roles: dict[str, dict[str, Any]] = {"latent": {}, "known": {}, "fixed": dict(fix)}
+    for name, parameter in {each.name: each for scan in scans for each in scan.parameters}.items():
+        users = [scan for scan in scans if parameter in scan.parameters]
+        prior = {
+            "prior": "loguniform" if parameter.unit == "ms" else "uniform",
+            parameter.range_key: list(parameter.usual),
+        }
+        if name.lower() in map(str.lower, fix):
+            continue
+        if all(name in advice.proposals(scan) for scan in users):
+            choice = advice.proposals(users[0])[name]
+            roles["latent" if isinstance(choice, dict) else "fixed"][name] = choice
+        elif name == "kappa":
+            roles["known"][name] = prior
+        elif parameter.default is None and not all(scan.can_omit(name, advice.peers(scan, scans)) for scan in users):
+            roles["latent"][name] = prior
+    return roles
+
+
+def _protocol(data: dict[str, Any]) -> Protocol:
+    protocol = Protocol.model_validate({key: value for key, value in data.items() if value})
+    require_identifiable(protocol, jointly=True)
+    return protocol
+
+
+def _with_typical_value(data: dict[str, Any], label: str) -> tuple[dict[str, Any], Finding] | None:
+    """Where one parameter too many is latent: the data with a typical value for it, if little hangs on that."""
+    for name, value in advice.TYPICAL.items():
+        others = {key: prior for key, prior in data["latent"].items() if key != name}
+        if not others or others == data["latent"]:
+            continue
+        fixed = data | {"latent": others, "fixed": data["fixed"] | {name: value}}
+        with suppress(PerkError):
+            _protocol(fixed)
+            pull = pull_of(Protocol.model_validate(data), name, value)
+            if pull < _WEAK:
+                cause = (
+                    f"{label}: these scans cannot reveal {name}, so it is taken as {value:g} ms. "
+                    f"An error of 20% in that moves {listing(others)} by about {20 * pull:.0f}%."
+                )
+                return fixed, finding("assumed-value", cause)
+    return None
+
+
+def _ignored_differences(members: list[Member]) -> str:
+    """A sentence on a time that varies between the files, but that their equation lacks."""
+    for key in ("tr_ms", "te_ms", "flip_deg"):
+        values = {each.settings.get(key) for member in members for each in member.series.volumes.values()}
+        if len(values) > 1 and not any(key in sequence_class(member.sequence).model_fields for member in members):
+            return f" The files differ in {KEYS[key][0][-1]}, which {members[0].sequence} has no place for."
+    return ""
+
+
+def propose_for(members: list[Member], hints: Hints) -> Proposal:
+    """The protocol of one group of files."""
+    by_sequence = {
+        name: [m for m in members if m.sequence == name] for name in sorted({m.sequence for m in members}, reverse=True)
+    }
+    entries = [_scan_entry(name, own) for name, own in by_sequence.items()]
+    labels, findings = listing((member.series.label for member in members), 3), []
     try:
-        found = _collect(names, forced and forced.lower(), proposal)
-        scans = [_scan_entry(kind, found[kind], proposal) for kind in sorted(found, reverse=True)]
+        scans = tuple(sequence_class(entry["sequence"]).model_validate(entry) for entry in entries)
+        data = {"scans": entries, **_roles(scans, hints.fix)}
+        try:
+            protocol = _protocol(data)
+        except PerkError:
+            typical = _with_typical_value(data, labels)
+            if typical is None:
+                raise
+            data, protocol = typical[0], _protocol(typical[0])
+            findings.append(typical[1])
+    except ValidationError as error:
+        raise PerkError(
+            f"{labels}: the sidecars give no usable protocol: {explain(error)[1]} Or write the protocol by hand."
+        ) from error
+    except PerkError as error:
+        what = listing(dict.fromkeys(member.why for member in members))
+        remedy = "To fix one, pass --fix NAME=VALUE." if len(data["latent"]) > 1 else ""
+        raise PerkError(f"{labels} ({what}): {error}{_ignored_differences(members)} {remedy}".rstrip()) from error
+    reasons = [f"{name}: {own[0].series.path.name} is {own[0].why}" for name, own in by_sequence.items()]
+    unknowns = [text for entry in entries for text in advice.assumptions(entry)]
+    if len(entries) > 1:
+        unknowns.append("whether all scans share one receiver gain, as a joint fit needs")
+    if protocol.known:
+        unknowns.append("whether you have a κ (B1) map")
+    unknowns.append("the range of your tissue's values")
+    return Proposal(
+        protocol, {key: value for key, value in data.items() if value}, members, reasons, unknowns, findings
+    )
+
+
+def propose(names: Iterable[str], hints: Hints) -> Proposal:
+    """The protocol of the largest group among the files `names` that gives one. Its findings name every other file."""
+    names = list(names)
+    forced = hints.sequence and hints.sequence.lower()
+    try:
+        if forced:
+            sequence_class(forced)
     except SettingError as error:
         raise PerkError(f"--sequence: {error}") from error
-    if not scans:
+    grouping = group(open_series(names, hints.volumes), forced)
+    by_cause: dict[str, list[str]] = {}
+    for each in grouping.omitted:
+        by_cause.setdefault(each.why, []).append(each.label)
+    omitted = "; ".join(f"{listing(labels, 3)}: {why}" for why, labels in by_cause.items())
+    if not grouping.groups:
         raise PerkError(
-            f"{listing(proposal.skipped or names)}: no scan could be told. Convert with dcm2niix, which writes "
-            "sidecars; name the sequence with perk init --sequence; or adapt a bundled protocol."
+            f"{omitted or listing(names)}. That leaves no scan to fit. "
+            "Give the magnitude images of a relaxometry scan, "
+            "with the sidecars that dcm2niix writes, or write the protocol by hand. "
+            "Where the sidecars name no sequence, pass --sequence."
         )
-    try:
-        built = tuple(sequence_class(scan["sequence"]).model_validate(scan) for scan in scans)
-        data: dict[str, Any] = {"scans": scans, "latent": {}, "known": {}, "fixed": {}}
-        for parameter in {p.name: p for scan in built for p in scan.parameters}.values():
-            users = [scan for scan in built if parameter in scan.parameters]
-            logarithmic = parameter.unit == "ms"
-            prior = {
-                "prior": "loguniform" if logarithmic else "uniform",
-                parameter.range_key: list(parameter.usual),
-            }
-            if all(parameter.name in proposals(scan) for scan in users):
-                choice = proposals(users[0])[parameter.name]
-                data["latent" if isinstance(choice, dict) else "fixed"][parameter.name] = choice
-            elif parameter.name == "kappa":
-                data["known"]["kappa"] = prior
-            elif parameter.default is None and not all(scan.can_omit(parameter.name, built) for scan in users):
-                data["latent"][parameter.name] = prior
-        proposal.data = {key: value for key, value in data.items() if value}
-        protocol = Protocol.model_validate(proposal.data)
-        require_identifiable(protocol, jointly=True)
-    except (ValidationError, PerkError) as error:
-        cause = explain(error)[1] if isinstance(error, ValidationError) else error
-        raise PerkError(f"{listing(names, 3)}: the sidecars give no usable protocol: {cause}") from error
-    return protocol, proposal
+    faults = []
+    for members in grouping.groups:
+        try:
+            proposal = propose_for(members, hints)
+        except PerkError as error:
+            faults.append(error)
+            continue
+        return replace(proposal, findings=[*proposal.findings, *_left_out(grouping, members)])
+    others = [member.series.label for members in grouping.groups[1:] for member in members]
+    apart = f" On another grid, or of another kind: {listing(others, 3)}." if others else ""
+    raise PerkError(f"{faults[0]}{apart}" + (f" Left out: {omitted}." if omitted else ""))
+
+
+def _left_out(grouping: Grouping, chosen: list[Member]) -> list[Finding]:
+    found = [
+        finding("left-out" if each.expected else "not-in-protocol", f"left out {each.label}: {each.why}.")
+        for each in grouping.omitted
+    ]
+    for members in grouping.groups:
+        labels = listing((member.series.label for member in members), 4)
+        if members is not chosen:
+            same_kind = {member.sequence for member in members} & {member.sequence for member in chosen}
+            why = "on another grid" if same_kind else f"{members[0].why}, which is another set of scans"
+            code = "left-out" if same_kind or len(members) == 1 else "not-in-protocol"
+            found.append(finding(code, f"left out {labels}: {why}."))
+    return found

@@ -1,45 +1,48 @@
-"""A look at a sample of voxels before any fit: the noise, the object, κ's scale, clipping, wrong images."""
+"""A look at a sample of voxels before any fit: the noise, the object, κ's units and clipping."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from perk_cli.files.grid import Grid
 from perk_cli.files.stores import CHUNK_VOXELS, Storage, Voxels
-from perk_cli.inputs.image_set import ImageSet, out_of_range
-from perk_cli.inputs.plan import flag_for
-from perk_cli.physics.noise import background_sigma, chi_squared_quantile
+from perk_cli.inputs.image_set import ImageSet, KappaUnits, out_of_range
+from perk_cli.inputs.kappa_units import kappa_units
+from perk_cli.inputs.peaks import Peak, find_peak
+from perk_cli.physics.air import Air, find_air
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import AUTO, Inputs
 from perk_cli.runtime.parallel import ordered_map, spans
 
-_CONVERTER_LIMITS = (4095, 32767, 65535)
-_LEVELS = 32
-_USUAL_KAPPA = {1.0: (0.6, 1.5), 100.0: (70.0, 140.0)}
-
 
 @dataclass(frozen=True)
 class Survey:
     """`where` are sampled voxels of the object, with their `images` and `known` values.
 
-    `means` and `peak` are over the whole volume. `sigma` is the given one or the background's, if any.
-    `mask` is the given one or the automatic one. `ceilings` holds the value at which each clipped image ends.
+    `everywhere` is a sample of all voxels with signal, and `means` each image's mean over the volume. `sigma` is the
+    given one or the air's, if any. `mask` is the given one or the automatic one. `peaks` has the magnitude images.
     """
 
     where: Array
     images: Array
     known: dict[str, Array]
+    everywhere: Array
     means: Array
-    peak: float
+    peaks: dict[int, Peak]
+    air: Air | None
     sigma: float | None
     sigma_source: str | None
     mask: Voxels | None
     mask_name: str | None
-    kappa_scale: float
-    ceilings: dict[int, float]
+    kappa_units: KappaUnits
+
+    @cached_property
+    def ceilings(self) -> dict[int, float]:
+        """The value at which each clipped image ends."""
+        return {row: peak.value for row, peak in self.peaks.items() if peak.piled}
 
     def clipped(self, images: Array) -> Array | None:
         """Which samples of `images` (images, voxels) lie at their image's ceiling; None if there is none."""
@@ -60,7 +63,11 @@ class Survey:
 
 def sigma_needed(image_set: ImageSet) -> PerkError:
     """The refusal for a run that needs σ and has found none."""
-    return PerkError(f"{image_set.labels[0]}: there is no background or residual to take the noise from. Pass --sigma.")
+    return PerkError(
+        f"{image_set.labels[0]}: there is no air or residual to take the noise from. "
+        "Measure σ: repeat one scan, subtract "
+        "the two, and divide the standard deviation of the difference in tissue by √2. Pass it as --sigma."
+    )
 
 
 def norms_of(images: Array) -> Array:
@@ -92,106 +99,63 @@ def _inside(image_set: ImageSet, mask: Voxels, name: str | None, count: int) -> 
     )
 
 
-def object_threshold(norms: Array, images: int, sigma: float | None, share: float) -> float:
-    """The norm that noise hardly ever reaches, and at least a `share` of the bright voxels'."""
-    noise = sigma * chi_squared_quantile(2 * images, 4.5) ** 0.5 if sigma else 0.0
-    return max(noise, share * float(np.quantile(norms, 0.99)))
-
-
-def _ceiling(image: Voxels, size: int, step: float) -> tuple[float, bool]:
-    """The largest value, and whether voxels pile up there."""
-    chunks = spans(size, CHUNK_VOXELS)
-    peaks = []
-    for span in chunks:
-        values = image[span]
-        peak = values.max()
-        peaks.append(peak if np.isfinite(peak) else values.max(where=np.isfinite(values), initial=0))
-    top = max(peaks)
-    ties = sum(np.count_nonzero(image[span] == top) for span, peak in zip(chunks, peaks, strict=True) if peak == top)
-    if ties >= 2 and any(abs(float(top) / unit - limit) < 0.01 for limit in _CONVERTER_LIMITS for unit in (step, 1)):
-        return float(top), True
-    if ties < 10 or top <= 0:
-        return float(top), False
-    # Noise spreads true values over many levels. A noiseless phantom has few, and is not taken for clipped.
-    levels: Counter[float] = Counter()
-    for span in chunks:
-        values = image[span]
-        distinct, counts = np.unique(values[(values < top) & (values > 0.5 * top)], return_counts=True)
-        levels.update(dict(zip(distinct[-_LEVELS:].tolist(), counts[-_LEVELS:].tolist(), strict=True)))
-    return float(top), len(levels) >= _LEVELS and int(ties) > 4 * max(levels[level] for level in sorted(levels)[-8:])
-
-
-def _refuse_wrong_images(image_set: ImageSet, everywhere: Array, in_object: Array) -> None:
-    """`everywhere` holds magnitudes with their sign, if they came with one."""
-    seen: dict[bytes, int] = {}
-    for index, (row, image, label) in enumerate(
-        zip(in_object, image_set.protocol.images, image_set.labels, strict=True)
-    ):
-        if image.signed or row.size < 50:
-            continue
-        row = row.real
-        if not row.any() and len(in_object) <= 64:
-            raise PerkError(f"{label}: it is zero throughout the object. Give the right file for {image.name}.")
-        if row.min() < row.max() and seen.setdefault(row.tobytes(), index) != index:
-            twin = image_set.labels[seen[row.tobytes()]]
-            raise PerkError(f"{twin} and {label} hold the same voxels: one is a copy. Give the right file for each.")
-        whole, top = everywhere[index], np.abs(everywhere[index]).max()
-        wraps = np.mean(whole < -0.2 * top) > 0.02 or np.mean(row < -0.05 * top) > 0.2
-        if not wraps and len(everywhere) <= 64 and np.mean(whole > 0.75 * top) > 0.02:
-            # Phase stored from zero up is uniform where the other images are dark.
-            rest = norms_of(np.delete(everywhere, index, axis=0))
-            dark, shares = whole[rest < 0.05 * rest.max()], np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-            wraps = dark.size > 200 and np.abs(np.quantile(dark, shares) / top - shares).max() < 0.06
-        if wraps:
-            raise PerkError(
-                f"{label}: its values look like a phase or real image, not a magnitude. Give the magnitude."
-            )
-
-
-def _kappa_scale(image_set: ImageSet, where: Array, given: float | None, journal: Journal) -> float:
-    if isinstance(image_set.known.get("kappa", 1.0), float):
-        return 1.0
-    values = image_set.known_at(where, 1.0)["kappa"]
-    name, values = image_set.names["kappa"], values[np.isfinite(values) & (values > 0)]
-    if not values.size:
-        raise PerkError(f"{name}: κ is zero or missing over the whole object. Check that it covers the images.")
-    median = float(np.median(values))
-    scale = given or next((s for s, (low, high) in _USUAL_KAPPA.items() if low <= median <= high), None)
-    if scale is None or not 0.25 <= median / scale <= 2.5:
-        raise PerkError(
-            f"{name}: κ's median over the object is {median:.4g}, "
-            + (
-                f"which --kappa-scale {given:g} makes {median / given:.3g}"
-                if given
-                else "neither a ratio nor a percentage"
-            )
-            + ". Pass --kappa-scale with the value that means the nominal angle. For Siemens TFL that is 10 × the "
-            "angle set on the scanner (often 800 or 900); the sidecar's angle is often wrong."
-        )
-    kind = "as given" if given else {1.0: "a ratio", 100.0: "percent"}[scale]
-    journal.note(f"κ: scale {scale:g} ({kind}), median {median / scale:.3f} over the object")
-    if not given and scale == 100 and median < 85:
-        journal.warn(
-            f"{name}: median {median:.3g} is read as percent, but could be degrees. Settle it with --kappa-scale."
-        )
-    return scale
-
-
 def _mask_above(image_set: ImageSet, threshold: float, storage: Storage, threads: int) -> Voxels:
     mask = storage.new(image_set.size, np.bool_)
 
     def fill(span: slice) -> None:
         with np.errstate(all="ignore"):
-            scaled = np.abs(image_set.images_at(span)) / np.float32(threshold)
+            images = image_set.images_at(span)
+            scaled = (np.abs(images) if np.iscomplexobj(images) else np.maximum(images, 0)) / np.float32(threshold)
             mask[span] = ~(np.einsum("dv,dv->v", scaled, scaled) <= 1)  # NaN stays in, to be counted
 
     list(ordered_map(fill, spans(image_set.size, CHUNK_VOXELS // len(image_set.images)), threads))
     return mask
 
 
+def _is_padding(row: Array) -> Array:
+    """One negative value that stands far from any other marks what lies outside the field of view."""
+    lowest = row.min(where=np.isfinite(row), initial=0)
+    padding = row == lowest
+    alone = lowest < 0 and row.min(where=np.isfinite(row) & ~padding, initial=0) > 0.1 * lowest
+    return padding if alone and padding.sum() > 1 else np.zeros(len(row), bool)
+
+
+def _at_rim(grid: Grid, where: Array) -> Array | None:
+    """Which voxels lie in the outer tenth of the two longest axes; None for a mere list of voxels."""
+    axes = np.argsort(grid.shape3)[1:]
+    if grid.shape3[axes[0]] < 8:
+        return None
+    place = (np.array(np.unravel_index(where, grid.shape3, order="F")) + 0.5) / np.array(grid.shape3)[:, None]
+    return (np.abs(place[axes] - 0.5) > 0.4).any(axis=0)
+
+
+def _mask_threshold(norms: Array, air: Air | None) -> float:
+    """Above the air, and above the ghosts and ringing of bright tissue. With nothing dark to leave out, lower."""
+    bright = float(np.quantile(norms, 0.99))
+    if air:
+        return max(air.reach, 0.02 * bright)
+    return (0.05 if np.mean(norms < 0.02 * bright) > 0.02 else 0.02) * bright
+
+
+def _given_sigma(image_set: ImageSet, inputs: Inputs, where: Array) -> float | None:
+    """The given number, or the given map's median over the object."""
+    if image_set.sigma is None:
+        return None if isinstance(inputs.sigma, str) else inputs.sigma
+    values = image_set.sigma.take(where)
+    values = values[np.isfinite(values) & (values > 0)]
+    if values.size < 0.5 * where.size:
+        raise PerkError(
+            f"{inputs.sigma}: σ is zero or missing in most of the object. Give a map of it that covers the images."
+        )
+    return float(np.median(values))
+
+
 def _with_signal(image_set: ImageSet, where: Array) -> tuple[Array, Array]:
     """Those of the voxels that are finite and not zero, and their images."""
     images = image_set.images_at(where)
+    if not np.iscomplexobj(images) and images.min(initial=0) < 0:
+        for row in images:
+            row[_is_padding(row)] = 0
     keep = np.isfinite(images).all(axis=0) & images.any(axis=0)
     return (where, images) if keep.all() else (where[keep], images.compress(keep, axis=1))
 
@@ -209,16 +173,16 @@ def _sample_volume(image_set: ImageSet, count: int) -> tuple[Array, Array, float
     raise PerkError(f"{listing(image_set.labels)}: no voxel is finite and non-zero in these images. Check the files.")
 
 
-def _known_over_object(image_set: ImageSet, where: Array, kappa_scale: float) -> dict[str, Array]:
+def _known_over_object(image_set: ImageSet, where: Array, units: KappaUnits) -> dict[str, Array]:
     known = {}
-    for name, values in image_set.known_at(where, kappa_scale).items():
+    for name, values in image_set.known_at(where, units).items():
         known[name] = np.broadcast_to(values, len(where))
         outside = out_of_range(image_set.protocol, {name: values})
         if outside is not None and outside.all():
             low, high = image_set.protocol.known[name].support
             raise PerkError(
                 f"{image_set.names[name]}: no voxel of the object has {name} within {low:g} to {high:g}. "
-                f"Check the units and the position of the map given to {flag_for(name)}, or widen the range."
+                "Check the map's units and position, or widen the range."
             )
     return known
 
@@ -226,12 +190,12 @@ def _known_over_object(image_set: ImageSet, where: Array, kappa_scale: float) ->
 def survey(image_set: ImageSet, inputs: Inputs, storage: Storage, threads: int, journal: Journal) -> Survey:
     """Look at a sample of `image_set`, and return what was found. An automatic mask is kept in `storage`."""
     count = int(np.clip(1_000_000 // len(image_set.images), 1000, 40_000))
-    where, whole, filled = _sample_volume(image_set, count)
-    images, magnitudes = whole, np.abs(whole)
-    background = background_sigma(magnitudes)
+    where, everywhere, filled = _sample_volume(image_set, count)
+    images, magnitudes = everywhere, np.abs(everywhere)
+    air = find_air(magnitudes, _at_rim(image_set.grid, where), min(origin.step for origin in image_set.origins))
     mask, mask_name = image_set.mask, image_set.names.get("mask")
     if inputs.mask == AUTO:
-        threshold = object_threshold(norms_of(whole), len(whole), background, 0.03 if background else 0.05)
+        threshold = _mask_threshold(norms_of(everywhere), air)
         mask, mask_name = _mask_above(image_set, threshold, storage, threads), "--mask auto"
         journal.note(f"mask: voxels whose signal norm is above {threshold:.4g}")
     if mask is not None:
@@ -239,23 +203,29 @@ def survey(image_set: ImageSet, inputs: Inputs, storage: Storage, threads: int, 
         if not where.size:
             raise PerkError(f"{mask_name}: no voxel in the mask has finite, non-zero signal. Check the mask.")
     norms = norms_of(images)
-    bright = norms > object_threshold(norms, len(images), background, 0.1)
+    bright = norms > max(air.reach if air else 0.0, 0.1 * float(np.quantile(norms, 0.99)))
     if bright.any():
         where, images = where[bright], images.compress(bright, axis=1)
-    _refuse_wrong_images(image_set, whole.real, images)
-    kappa_scale = _kappa_scale(image_set, where, inputs.kappa_scale, journal)
-    known = _known_over_object(image_set, where, kappa_scale)
+
+    units = KappaUnits()
+    if not isinstance(image_set.known.get("kappa", 1.0), float):
+        values = image_set.known_at(where, units)["kappa"]
+        units, doubt = kappa_units(image_set.names["kappa"], values, image_set.kappa_sidecar, inputs)
+        journal.report(doubt)
+    known = _known_over_object(image_set, where, units)
+
+    def peak(row: int) -> Peak:
+        return find_peak(image_set.images[row], image_set.size, image_set.origins[row].step)
 
     rows = [index for index, image in enumerate(image_set.protocol.images) if not image.signed]
-    tops = list(
-        ordered_map(lambda row: _ceiling(image_set.images[row], image_set.size, image_set.steps[row]), rows, threads)
-    )
-    ceilings = {row: top for row, (top, piled) in zip(rows, tops, strict=True) if piled}
-    peak = max((top for top, _ in tops), default=0.0)
-    source = "background" if background else None
-    if inputs.sigma:
-        source = "given"
+    peaks = dict(zip(rows, ordered_map(peak, rows, threads), strict=True))
+    sigma, source = _given_sigma(image_set, inputs, where), "given"
+    if sigma is None and air:
+        sigma, source = air.sigma, "background"
     means = filled * magnitudes.mean(axis=1, dtype=np.float64)
-    return Survey(
-        where, images, known, means, peak, inputs.sigma or background, source, mask, mask_name, kappa_scale, ceilings
+    found = Survey(
+        where, images, known, everywhere, means, peaks, air, sigma, source if sigma else None, mask, mask_name, units
     )
+    if "kappa" in known and not isinstance(image_set.known["kappa"], float):
+        journal.note(f"κ: {units}, median {found.median('kappa'):.3f} over the object")
+    return found

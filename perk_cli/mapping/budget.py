@@ -42,7 +42,11 @@ def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
 
     in_memory = fixed + volumes + options.threads * per_thread
     if options.max_memory is None or in_memory <= options.max_memory:
-        require_memory(plan.reference.label, in_memory, "Pass --max-memory to work through it slab by slab.")
+        require_memory(
+            plan.reference.label,
+            in_memory,
+            "Ask the scheduler for more. Or pass --max-memory to work through it slab by slab.",
+        )
         return Budget(options, False, in_memory)
     fixed += sum(per_image * size * source.count for source, turn in plan.turns.items() if turn != Reorientation())
     threads = min(options.threads, int((options.max_memory - fixed) // per_thread))

@@ -1,32 +1,31 @@
-"""Whether a model suits an image set, and what the status of its fit should tell the user."""
+"""Checks on a model beside the images, and on how the fit of the object ended. The background is expected to fail."""
 
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
-from perk_cli.estimators.block import Extras, fit_block, map_names
+from perk_cli.estimators.block import Estimator, Extras, fit_block, map_names
 from perk_cli.estimators.model import Model
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.status import Status
 from perk_cli.inputs.image_set import ImageSet, out_of_range
 from perk_cli.inputs.survey import Survey
 from perk_cli.mapping.residuals import fittable
 from perk_cli.physics.fisher import natural_scale
-from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
-from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.options import FitOptions
 from perk_cli.runtime.parallel import single_blas
 
 _SCALE_TOLERANCE = 1.5
 _IMPRECISE = 0.2
+_FLUID_MS = 1000
 
 
-def _voxels(count: int) -> str:
-    return "1 voxel is" if count == 1 else f"{count:,} voxels are"
-
-
-def check_model_suits(model: Model, image_set: ImageSet, found: Survey, journal: Journal) -> None:
-    """Refuse a raw-magnitude model at another data scale, and warn of one trained for another SNR."""
+def model_suits(model: Model, image_set: ImageSet, found: Survey) -> Finding | None:
+    """Refuse a raw-magnitude model at another data scale, and doubt one that was trained for another SNR."""
     if model.calibration:
         ratio = found.data_scale / model.calibration.data_scale
         if not 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE:
@@ -38,59 +37,170 @@ def check_model_suits(model: Model, image_set: ImageSet, found: Survey, journal:
     elif not model.refines and found.sigma and model.protocol.training.snr:
         (low, high), snr = model.protocol.training.snr, found.data_scale / found.sigma
         if snr < low / 1.5:
-            journal.warn(
-                f"the SNR is about {snr:.0f}, but the model was trained for {low:g} to {high:g} and does not refine. "
-                "Set training.snr around the data's."
+            cause = (
+                f"the SNR is about {snr:.0f}, but the model was trained for {low:g} to {high:g} and does not refine."
             )
+            return finding("snr-untrained", cause)
+    return None
 
 
-def warn_of_imprecision(model: Model, image_set: ImageSet, found: Survey, sigma: float, journal: Journal) -> None:
+@dataclass(frozen=True)
+class Fitted:
+    """A finished fit. `status` and `values` are those of the survey's sample of the object; `counts` of all voxels."""
+
+    image_set: ImageSet
+    found: Survey
+    estimator: Estimator
+    options: FitOptions
+    sigma: float | None
+    status: Array
+    values: dict[str, Array]
+    counts: Counter[int]
+
+    @property
+    def protocol(self) -> Protocol:
+        """The protocol as it was trained."""
+        return self.estimator.forward.protocol
+
+    def share(self, code: Status) -> float:
+        """The share of the object that has a status."""
+        return float(np.mean(self.status == code))
+
+    def at_end(self, name: str, end: int) -> Array:
+        """Which sampled voxels have a latent parameter at or beyond the lower (0) or upper (1) end of its range."""
+        low, high = self.protocol.latent[name].support
+        values, slack = self.values[name], 1e-4 * min(high - low, abs((low, high)[end]) or high - low)
+        return (self.values["M0"] != 0) & (values >= high - slack if end else values <= low + slack)
+
+
+def _voxels(count: int) -> str:
+    return "1 voxel is" if count == 1 else f"{count:,} voxels are"
+
+
+def imprecise(fit: Fitted) -> Finding | None:
     """A protocol that lacks a scan can fit perfectly and still say little."""
-    images, known = fittable(image_set, found, model.protocol, 200)
-    if not images.shape[1]:
-        return
+    sample = fittable(fit.image_set, fit.found, fit.protocol, 200)
+    if not (fit.sigma and fit.estimator.refines and len(sample.where)):
+        return None
     with single_blas(), np.errstate(all="ignore"):
-        values = fit_block(model, images, known, Extras(sigma, uncertainty=True))[0]
-    maps = dict(zip(map_names([*model.protocol.latent], True), values, strict=True))
-    for name, prior in model.protocol.latent.items():
-        share = float(np.median(maps[f"{name}_sd"] / natural_scale(model.protocol, name, maps[name])))
+        values, status = fit_block(fit.estimator, sample.images, sample.known, Extras(fit.sigma, uncertainty=True))
+    within = status != Status.AT_BOUND  # fluid beyond the prior says nothing of the tissue
+    maps = dict(zip(map_names([*fit.protocol.latent], True), values, strict=True))
+    for name, prior in fit.protocol.latent.items():
+        relative = maps[f"{name}_sd"] / natural_scale(fit.protocol, name, maps[name])
+        share = float(np.median(relative[within] if within.mean() > 0.1 else relative))
         if prior.flag_bounds and share > _IMPRECISE:
-            journal.warn(
-                f"{name} is poorly determined: a typical voxel's standard deviation is {share:.0%}. "
-                "Check that no scan is missing; perk analyze shows what a protocol can give."
-            )
+            cause = f"{name} is poorly determined: a typical voxel's standard deviation is {share:.0%}."
+            return finding("imprecise", cause)
+    return None
 
 
-def warn_of_status(
-    image_set: ImageSet, found: Survey, protocol: SignalModel, status: Array, counts: Counter[int], journal: Journal
-) -> None:
-    """Judge by the object's voxels: the background is expected to fail."""
-    share = np.bincount(status, minlength=len(Status)) / len(status)
-    if share[Status.KAPPA_OUT_OF_RANGE] > 0.005:
-        names = [n for n, values in found.known.items() if out_of_range(protocol, {n: values}) is not None]
-        ranges = "; ".join(
-            "{} ({}) outside {:g} to {:g}".format(n, image_set.names[n], *protocol.known[n].support) for n in names
-        )
-        journal.warn(
-            f"{share[Status.KAPPA_OUT_OF_RANGE]:.1%} of the object is not fitted (status 3), with {ranges}, "
-            "or not covered. Check the map, or widen its range in the protocol."
-        )
-    if counts[Status.UNUSABLE_INPUT] and (found.mask is not None or share[Status.UNUSABLE_INPUT] > 0.005):
-        journal.warn(
-            f"{_voxels(counts[Status.UNUSABLE_INPUT])} not fitted (status 2): an image is NaN, infinite or zero there."
-        )
-    if counts[Status.CLIPPED]:
-        journal.warn(
-            f"{_voxels(counts[Status.CLIPPED])} clipped (status 6) at the top of the scanner's range in "
-            f"{listing((image_set.labels[row] for row in found.ceilings), 3)}. They are fitted from their other images "
-            "where that is possible, and are 0 elsewhere. Lower the scanner's image scaling."
-        )
-    if share[Status.AT_BOUND] > 0.1:
-        journal.warn(
-            f"{share[Status.AT_BOUND]:.0%} of the object is at or beyond a bound of the prior (status 4), "
-            "and those values are not estimates. Widen the ranges, or check the order and gains of the images."
-        )
-    if share[Status.NOT_CONVERGED] > 0.02:
-        journal.warn(
-            f"{share[Status.NOT_CONVERGED]:.0%} of the object did not converge (status 5). Raise training.max_steps."
-        )
+def noise_floor(fit: Fitted) -> Finding | None:
+    """Magnitudes cannot fall below the air's level, which a sum of squares over many coils raises."""
+    air = fit.found.air
+    if air is None or fit.protocol.signed.any() or (fit.options.rician and air.coils < 1.5):
+        return None
+    share = float(np.mean(fit.found.images < 1.5 * air.floor))
+    if share < (0.1 if air.coils >= 1.5 else 0.25):
+        return None
+    cause = f"{share:.0%} of the object's samples lie near the noise floor of {air.floor:.3g}"
+    if air.coils < 1.5:
+        return finding("noise-floor", f"{cause}.", "Pass --rician. Or leave those images out of the protocol.")
+    return finding("noise-floor", f"{cause}, which is that of a sum of squares over about {air.coils:.0f} coils.")
+
+
+def known_out_of_range(fit: Fitted) -> Finding | None:
+    """Real κ maps fail in air, so only the object counts."""
+    share = fit.share(Status.KAPPA_OUT_OF_RANGE)
+    if share <= 0.005:
+        return None
+    ranges = []
+    for name, values in fit.found.known.items():
+        if out_of_range(fit.protocol, {name: values}) is not None:
+            low, high = fit.protocol.known[name].support
+            ranges.append(f"{name} ({fit.image_set.names[name]}) outside {low:g} to {high:g}")
+    return finding(
+        "kappa-range", f"{share:.1%} of the object is not fitted (status 3), with {'; '.join(ranges)}, or not covered."
+    )
+
+
+def unusable_voxels(fit: Fitted) -> Finding | None:
+    """Inside a mask that the user drew, every voxel counts."""
+    count, drawn = fit.counts[Status.UNUSABLE_INPUT], fit.image_set.mask is not None
+    if not count or not (drawn or fit.share(Status.UNUSABLE_INPUT) > 0.005):
+        return None
+    return finding(
+        "unusable-voxels", f"{_voxels(count)} not fitted (status 2): an image is NaN, infinite or zero there."
+    )
+
+
+def clipped(fit: Fitted) -> Finding | None:
+    """A clipped sample is too low by an unknown amount."""
+    if not fit.counts[Status.CLIPPED]:
+        return None
+    files = listing((fit.image_set.labels[row] for row in fit.found.ceilings), 3)
+    return finding(
+        "clipped",
+        f"{_voxels(fit.counts[Status.CLIPPED])} clipped (status 6) at the top of the scanner's range in {files}. "
+        "They are fitted from their other images where that is possible, and are 0 elsewhere.",
+    )
+
+
+def at_bound(fit: Fitted) -> Finding | None:
+    """Names the bound that most of those voxels lie on."""
+    share = fit.share(Status.AT_BOUND)
+    if share <= 0.1:
+        return None
+    ends = [(name, end) for name, prior in fit.protocol.latent.items() if prior.flag_bounds for end in (0, 1)]
+    name, end = max(ends, key=lambda pair: np.count_nonzero(fit.at_end(*pair)))
+    bound, unit = fit.protocol.latent[name].support[end], fit.protocol.unit(name)
+    cause = (
+        f"{share:.0%} of the object is at or beyond a bound of the prior (status 4), mostly {name} = {bound:g} {unit}"
+    ).rstrip()
+    if end and unit == "ms" and bound >= _FLUID_MS:
+        cause += ", as in water or other fluid"
+    return finding("at-bound", f"{cause}. Those values are not estimates.")
+
+
+def nuisance_at_bound(fit: Fitted) -> Finding | None:
+    """A parameter that is estimated only to free the others should lie near its ideal value."""
+    for name, prior in fit.protocol.latent.items():
+        ideal = fit.protocol.parameters[name].default
+        for end, bound in enumerate(prior.support if not prior.flag_bounds and ideal is not None else ()):
+            share = float(np.mean(fit.at_end(name, end)))
+            if share > 0.5 and abs(bound - (ideal or 0)) > 0.05:
+                cause = (
+                    f"{name} is at its bound of {bound:g} in {share:.0%} of the object, "
+                    f"where about {ideal:g} is expected."
+                )
+                return finding("nuisance-at-bound", cause)
+    return None
+
+
+def not_converged(fit: Fitted) -> Finding | None:
+    """A few such voxels are ordinary at edges."""
+    share = fit.share(Status.NOT_CONVERGED)
+    return finding("not-converged", f"{share:.0%} of the object did not converge (status 5).") if share > 0.02 else None
+
+
+def ambiguous(fit: Fitted) -> Finding | None:
+    """The standard deviation describes one minimum, and cannot show another."""
+    share = fit.share(Status.AMBIGUOUS)
+    if share <= 0.05:
+        return None
+    return finding(
+        "ambiguous", f"{share:.0%} of the object has a second, distant solution that fits as well (status 7)."
+    )
+
+
+CHECKS = (
+    imprecise,
+    noise_floor,
+    known_out_of_range,
+    unusable_voxels,
+    clipped,
+    at_bound,
+    nuisance_at_bound,
+    not_converged,
+    ambiguous,
+)

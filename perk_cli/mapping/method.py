@@ -38,7 +38,7 @@ class Method:
             with journal.stage("cluster"):
                 require_identifiable(self.protocol, jointly=True)
                 forward = build_forward(self.protocol, threads, journal)
-                known = fittable(image_set, found, self.protocol, 40_000)[1]
+                known = fittable(image_set, found, self.protocol, 40_000).known
                 return GridSearch(
                     forward, known if all(v.size for v in known.values()) else found.known, threads, journal
                 )

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from perk_cli.files.stores import Storage
 from perk_cli.inputs.image_set import ImageSet
 from perk_cli.inputs.loading import load
 from perk_cli.inputs.plan import Plan
-from perk_cli.inputs.survey import Survey, survey
+from perk_cli.inputs.survey import Survey
+from perk_cli.inputs.value_checks import checked_survey
 from perk_cli.mapping.budget import Budget
 from perk_cli.mapping.method import Method
 from perk_cli.mapping.voxels import Mapped, map_images
@@ -35,7 +37,7 @@ def surveyed(
         with journal.stage("read"):
             image_set = load(plan, storage, threads)
         with journal.stage("survey"):
-            found = survey(image_set, plan.inputs, storage, threads, journal)
+            found = checked_survey(image_set, plan.inputs, storage, threads, journal)
         yield image_set, found, storage
 
 
@@ -68,7 +70,8 @@ def mapped_files(
             },
             "known": {name: image_set.names[name] for name in image_set.known},
             "mask": found.mask_name,
-            "kappa_scale": found.kappa_scale if "kappa" in image_set.known else None,
+            "kappa_scale": found.kappa_units.scale if "kappa" in image_set.known else None,
+            "kappa_offset": found.kappa_units.offset if "kappa" in image_set.known else None,
             "sigma": mapped.sigma,
             "sigma_source": mapped.sigma_source,
             "rician": options.rician,
@@ -90,6 +93,7 @@ def closing_record(journal: Journal) -> dict[str, Any]:
     """What a run's record gains at the very end."""
     return {
         "warnings": journal.warnings,
+        "findings": [asdict(each) for each in journal.findings],
         "seconds": journal.seconds,
         "peak_memory_mb": round(peak_bytes() / 1e6),
     }

@@ -1,22 +1,22 @@
 """From a protocol to a model, with whatever the protocol takes from maps and images."""
 
-from pathlib import Path
-
 import numpy as np
 
 from perk_cli.estimators import training
 from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.model import Calibration, Model
 from perk_cli.estimators.protocol import Protocol, TrainingSettings
-from perk_cli.files.images import open_volume, read_volumes, split_name
+from perk_cli.files.images import open_volume, read_volumes
 from perk_cli.files.stores import Storage
 from perk_cli.inputs.arrays import image_set_of_arrays
 from perk_cli.inputs.image_set import ImageSet
 from perk_cli.inputs.loading import load
 from perk_cli.inputs.phantom import PhantomOptions, build_phantom
-from perk_cli.inputs.plan import make_plan
+from perk_cli.inputs.planning import make_plan
 from perk_cli.inputs.survey import Survey, sigma_needed, survey
-from perk_cli.mapping.residuals import check_residuals
+from perk_cli.inputs.value_checks import checked_survey
+from perk_cli.mapping.noise import settle_noise
+from perk_cli.mapping.residuals import try_fit
 from perk_cli.physics.priors import Prior
 from perk_cli.physics.simulation import noisy_images
 from perk_cli.physics.tissue import Array
@@ -31,11 +31,6 @@ _M0_OVER_PEAK = 6.67
 def needs_images(protocol: Protocol) -> bool:
     """Whether training takes its scale or a prior from the images at hand."""
     return protocol.training.raw or any(prior.unfitted and not prior.maps for prior in protocol.known.values())
-
-
-def prior_files(protocol: Protocol) -> list[Path]:
-    """The earlier maps that empirical priors are made from."""
-    return [split_name(name)[0] for prior in protocol.priors.values() for name in prior.maps]
 
 
 def _fitted(name: str, prior: Prior, at_hand: Array | None) -> Prior:
@@ -81,14 +76,17 @@ def adapt(protocol: Protocol, seen: Seen | None, threads: int, journal: Journal)
     image_set, found = seen
     sigma, source = found.sigma, found.sigma_source
     if sigma is None and (probe := probe_for(Forward(protocol), threads)):
-        sigma, source = check_residuals(image_set, found, probe, Journal(muted=True)), "residuals"
+        noise = settle_noise(image_set, found, try_fit(image_set, found, probe), False, journal)
+        sigma, source = noise.sigma, noise.source
     if sigma is None:
         raise sigma_needed(image_set)
     means = [
         *found.means.tolist(),
         *(float(np.mean(p.quantile(np.linspace(0, 1, 99)))) for p in protocol.known.values()),
     ]
-    calibration = Calibration(_M0_OVER_PEAK * found.peak, sigma, found.data_scale, tuple(means))
+    calibration = Calibration(
+        _M0_OVER_PEAK * max(peak.value for peak in found.peaks.values()), sigma, found.data_scale, tuple(means)
+    )
     journal.note(f"from the images: M0 up to {calibration.m0_max:.4g}, σ = {sigma:.4g} ({source})")
     return protocol, calibration
 
@@ -110,7 +108,14 @@ def look_at(protocol: Protocol, inputs: Inputs, threads: int, journal: Journal) 
     with journal.stage("read"):
         storage = Storage()
         image_set = load(make_plan(protocol, inputs, journal), storage, threads)
-        return image_set, survey(image_set, inputs, storage, threads, journal)
+        return image_set, checked_survey(image_set, inputs, storage, threads, journal)
+
+
+def one_sigma(inputs: Inputs) -> float | None:
+    """The given σ, where there are no images for a map of it to lie on."""
+    if isinstance(inputs.sigma, str):
+        raise PerkError(f"--sigma {inputs.sigma}: a map of σ serves only for fitting images. Give one number.")
+    return inputs.sigma
 
 
 def images_or_phantom(protocol: Protocol, inputs: Inputs, threads: int, journal: Journal) -> Seen | None:
@@ -119,6 +124,6 @@ def images_or_phantom(protocol: Protocol, inputs: Inputs, threads: int, journal:
         return look_at(protocol, inputs, threads, journal)
     journal.note("no --images: taking the data scale, σ and κ from the simulated brain")
     values = build_phantom(protocol, PhantomOptions(shape=(181, 217, 1))).values
-    images = noisy_images(protocol, values, inputs.sigma, 0, threads)
+    images = noisy_images(protocol, values, one_sigma(inputs), 0, threads)
     image_set = image_set_of_arrays(protocol, images, {name: values[name] for name in protocol.known}, None, journal)[0]
     return image_set, survey(image_set, inputs, Storage(), threads, Journal(chatty=False))

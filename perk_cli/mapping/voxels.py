@@ -1,7 +1,7 @@
 """Every voxel of a surveyed image set through an estimator, block by block."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,8 +13,10 @@ from perk_cli.estimators.status import Status
 from perk_cli.files.stores import CHUNK_VOXELS, Storage, Store
 from perk_cli.inputs.image_set import ImageSet, Selection, out_of_range
 from perk_cli.inputs.survey import Survey, sigma_needed
-from perk_cli.mapping.checks import check_model_suits, warn_of_imprecision, warn_of_status
-from perk_cli.mapping.residuals import check_residuals
+from perk_cli.mapping import checks
+from perk_cli.mapping.misfit import misfit
+from perk_cli.mapping.noise import Noise, settle_noise
+from perk_cli.mapping.residuals import try_fit
 from perk_cli.mapping.training import probe_for
 from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
@@ -65,10 +67,11 @@ def _blocks(image_set: ImageSet, found: Survey, block: int) -> list[slice]:
 
 
 def _fit_selection(
-    image_set: ImageSet, found: Survey, estimator: Estimator, extras: Extras, where: Selection
+    image_set: ImageSet, found: Survey, estimator: Estimator, extras: Extras, noise: Noise, where: Selection
 ) -> tuple[list[Array], Array, Array | None]:
     """The maps of the voxels that can be fitted, every voxel's status, and which were fitted, unless all."""
-    images, known = image_set.images_at(where), image_set.known_at(where, found.kappa_scale)
+    images, known = image_set.images_at(where), image_set.known_at(where, found.kappa_units)
+    sigma = noise.at(where)
     status, chosen = np.zeros(images.shape[1], np.uint8), None
     for code, fault in (
         (Status.KAPPA_OUT_OF_RANGE, out_of_range(estimator.forward.protocol, known)),
@@ -79,10 +82,11 @@ def _fit_selection(
     if status.any():
         chosen = np.flatnonzero(status == 0)
         images, known = images.take(chosen, axis=1), dict(subset(known, chosen))
+        sigma = sigma[chosen] if isinstance(sigma, np.ndarray) else sigma
     if not images.shape[1]:
         return [], status, chosen
     with np.errstate(all="ignore"):
-        maps, fitted = fit_block(estimator, images, known, extras, found.clipped(images))
+        maps, fitted = fit_block(estimator, images, known, replace(extras, sigma=sigma), found.clipped(images))
         if not all(np.isfinite(values.max() - values.min()) for values in maps):
             broken = ~np.isfinite(maps).all(axis=0)
             maps, fitted[broken] = [np.where(broken, 0, values) for values in maps], Status.UNUSABLE_INPUT
@@ -101,12 +105,18 @@ def _put(store: Store, span: slice, where: Selection, values: Array, elsewhere: 
 
 
 def _fit_span(
-    image_set: ImageSet, found: Survey, estimator: Estimator, extras: Extras, stores: list[Store], span: slice
+    image_set: ImageSet,
+    found: Survey,
+    estimator: Estimator,
+    extras: Extras,
+    noise: Noise,
+    stores: list[Store],
+    span: slice,
 ) -> Counter[int]:
     """Fill `span` of the maps' stores and of the status's, which is the last."""
     inside = None if found.mask is None else np.flatnonzero(found.mask[span])
     maps, status, chosen = _fit_selection(
-        image_set, found, estimator, extras, span if inside is None else inside + span.start
+        image_set, found, estimator, extras, noise, span if inside is None else inside + span.start
     )
     everywhere: Selection = slice(None) if inside is None else inside
     fitted = everywhere
@@ -124,12 +134,13 @@ def _fit_all(
     image_set: ImageSet,
     found: Survey,
     estimator: Estimator,
-    extras: Extras,
+    noise: Noise,
     options: FitOptions,
     storage: Storage,
     journal: Journal,
 ) -> tuple[dict[str, Store], Counter[int]]:
     latent = estimator.forward.latent.names
+    extras = Extras(None, options.rician, options.uncertainty, options.report)
     if isinstance(estimator, Model):
         workers, block = options.threads, default_block(len(image_set.images), len(latent), options.threads)
     else:  # a grid search builds its dictionaries for each block, on threads of its own
@@ -139,12 +150,37 @@ def _fit_all(
     maps["status"] = storage.new(image_set.size, np.uint8, shared)
     blocks, stores = _blocks(image_set, found, options.block_size or block), list(maps.values())
     parts = unordered_map(
-        lambda span: _fit_span(image_set, found, estimator, extras, stores, span), blocks, workers, journal, "fitting"
+        lambda span: _fit_span(image_set, found, estimator, extras, noise, stores, span),
+        blocks,
+        workers,
+        journal,
+        "fitting",
     )
     counts: Counter[int] = Counter()
     for part in parts:
         counts.update(part)
     return maps, counts
+
+
+def _noise(image_set: ImageSet, found: Survey, estimator: Estimator, options: FitOptions, journal: Journal) -> Noise:
+    """Try the fit on a sample, report a misfit, and settle σ."""
+    if isinstance(estimator, Model):
+        journal.report(checks.model_suits(estimator, image_set, found))
+    probe = (
+        estimator
+        if isinstance(estimator, Model) and estimator.refines
+        else probe_for(estimator.forward, options.threads)
+    )
+    residuals = try_fit(image_set, found, probe) if probe else None
+    if residuals:
+        journal.report(misfit(image_set, found, residuals))
+    needed = options.rician or options.uncertainty
+    noise = settle_noise(image_set, found, residuals, needed, journal)
+    if noise.sigma:
+        journal.note(f"σ = {noise.sigma:.4g} ({noise.source})")
+    elif needed:
+        raise sigma_needed(image_set)
+    return noise
 
 
 def map_images(
@@ -157,28 +193,9 @@ def map_images(
             "--rician needs refinement on magnitude images, with no subspace. Leave it out for this protocol."
         )
     with journal.stage("trial"):
-        probe = estimator if isinstance(estimator, Model) and estimator.refines else probe_for(forward, options.threads)
-        if isinstance(estimator, Model):
-            check_model_suits(estimator, image_set, found, journal)
-        by_residuals = check_residuals(image_set, found, probe, journal) if probe else None
-    sigma, source = found.sigma or by_residuals, found.sigma_source or ("residuals" if by_residuals else None)
-    if sigma:
-        journal.note(f"σ = {sigma:.4g} ({source})")
-        if isinstance(estimator, Model) and estimator.refines:
-            warn_of_imprecision(estimator, image_set, found, sigma, journal)
-    elif options.rician or options.uncertainty:
-        raise sigma_needed(image_set)
-
+        noise = _noise(image_set, found, estimator, options, journal)
     with journal.stage("fit"):
-        maps, counts = _fit_all(
-            image_set,
-            found,
-            estimator,
-            Extras(sigma, options.rician, options.uncertainty, options.report),
-            options,
-            storage,
-            journal,
-        )
+        maps, counts = _fit_all(image_set, found, estimator, noise, options, storage, journal)
     named = {code.key: counts[code] for code in Status}
     tally = ", ".join(f"{count:,} {key.replace('_', ' ')}" for key, count in named.items() if count)
     if (
@@ -189,8 +206,14 @@ def map_images(
             f"{listing(image_set.labels)}: no voxel could be fitted ({tally}). Check the images and the known maps."
         )
     journal.note(f"voxels: {tally}")
+
     status = maps["status"].take(found.where)
-    warn_of_status(image_set, found, forward.protocol, status, counts, journal)
-    good = found.where[status == Status.FITTED][:: 1 + len(status) // 10_000]
-    summary = {name: float(np.median(maps[name].take(good))) for name in map_names(forward.latent.names) if good.size}
-    return Mapped(maps, named, sigma, source, summary | {"marked": float(np.mean(status != Status.FITTED))})
+    values = {name: maps[name].take(found.where) for name in map_names(forward.latent.names)}
+    journal.check(
+        checks.CHECKS, checks.Fitted(image_set, found, estimator, options, noise.sigma, status, values, counts)
+    )
+    if options.strict:
+        journal.require_no_warning()
+    good = status == Status.FITTED
+    summary = {name: float(np.median(each[good])) for name, each in values.items() if good.any()}
+    return Mapped(maps, named, noise.sigma, noise.source, summary | {"marked": float(np.mean(~good))})

@@ -71,3 +71,12 @@ def require_identifiable(protocol: SignalModel, jointly: bool) -> None:
             f"these images cannot reveal {listing(lost)}: M0 or another latent parameter mimics any change. "
             "Add a scan that is sensitive to it, or make it fixed or known."
         )
+
+
+def pull_of(protocol: SignalModel, name: str, value: float) -> float:
+    """By how many percent the other estimates move, in soft tissue, when `name` is held 1% off its true `value`."""
+    tissue = {key: protocol.parameters[key].default or 50.0 for key in protocol.priors} | {name: value}
+    jacobian = relative_jacobian(protocol, tissue)[0]
+    column = 1 + list(protocol.latent).index(name)
+    moved = np.linalg.lstsq(np.delete(jacobian, column, axis=1), jacobian[:, column])[0]
+    return float(np.abs(moved[1:]).max())

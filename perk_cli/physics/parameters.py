@@ -30,6 +30,7 @@ class Parameter:
 
 T1 = Parameter("T1", (10.0, 10000.0), "ms", (1.0, 1e6))
 T2 = Parameter("T2", (5.0, 2500.0), "ms", (0.5, 1e6))
+T2STAR = Parameter("T2star", (1.0, 1000.0), "ms", (0.05, 1e6))
 KAPPA = Parameter("kappa", (0.5, 1.5), limits=(0.01, 5.0), default=1.0)
 INVERSION = Parameter("inversion", (0.5, 1.1), limits=(0.01, 2.0), default=1.0)
 OFF_RESONANCE = Parameter("off_resonance", (-100.0, 100.0), "Hz", (-1e5, 1e5), default=0.0)

@@ -25,7 +25,13 @@ class Material:
     def values(self) -> dict[str, float]:
         """The parameters by name, for one pool and for two."""
         t1_slow, t2_slow = self.slow_pool_ms or (self.t1_ms, self.t2_ms)
-        single = {"M0": self.m0, "T1": self.t1_ms, "T2": self.t2_ms, "fraction": self.fraction}
+        single = {
+            "M0": self.m0,
+            "T1": self.t1_ms,
+            "T2": self.t2_ms,
+            "T2star": 1 / (1 / self.t2_ms + 1 / 150),
+            "fraction": self.fraction,
+        }
         return single | {"T1_fast": 500.0, "T2_fast": 20.0, "T1_slow": t1_slow, "T2_slow": t2_slow}
 
 

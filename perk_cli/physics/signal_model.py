@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
 
 from perk_cli.physics.acquisition import Image
-from perk_cli.physics.parameters import FRACTION, POOLED, POOLS, Parameter, per_pool
+from perk_cli.physics.parameters import FRACTION, POOLED, POOLS, T2STAR, Parameter, per_pool
 from perk_cli.physics.priors import Prior
 from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.schema import Section, SettingError
@@ -20,7 +20,7 @@ from perk_cli.runtime.errors import suggest
 
 Values = Mapping[str, Array | float]
 ROLES = ("latent", "known", "fixed")
-_STANDARD_NAMES = {"m0": "M0"} | {
+_STANDARD_NAMES = {"m0": "M0", "t2star": "T2star", "t2*": "T2star"} | {
     f"{name}{pool}".lower(): f"{name}{pool}" for name in POOLED for pool in ("", "_fast", "_slow")
 }
 
@@ -95,7 +95,8 @@ class SignalModel(Section):
                 names = [each.name for each in (per_pool(parameter) if self.pools == 2 else [parameter])]
                 missing = [name for name in names if name not in roles]
                 omitted = missing == names and scan.can_omit(parameter.name, self.scans)
-                if missing and parameter.default is None and not omitted:
+                stood_in = parameter is T2STAR and any(each.startswith("T2") for each in roles)
+                if missing and parameter.default is None and not omitted and not stood_in:
                     message = f"this scan depends on {missing[0]}. List it under latent, known or fixed."
                     raise SettingError(message, "scans", index)
         if self.pools == 2 and FRACTION.name not in roles:
@@ -110,7 +111,7 @@ class SignalModel(Section):
         if isinstance(setting, Prior) and setting.key != parameter.range_key:
             raise SettingError(f"write {parameter.range_key}, not {setting.key}.", role, name, setting.key)
         low, high = setting.stated if isinstance(setting, Prior) else (setting, setting)
-        if name.startswith(POOLED) and 0 < high <= (10 if name.startswith("T1") else 3):
+        if name.startswith(POOLED) and 0 < high <= {"T1": 10, "T2": 3}.get(name.split("_")[0], 1):
             raise SettingError(f"{high:g} looks like seconds. Give milliseconds ({high * 1000:g}).", role, name)
         if low < parameter.limits[0] or high > parameter.limits[1]:
             limits = "{:g} and {:g}".format(*parameter.limits)

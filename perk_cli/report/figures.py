@@ -16,7 +16,7 @@ from perk_cli.report.results import View
 
 _INK, _ACCENT = "#3b5b7d", "#c0392b"
 _OUTLINE = [withStroke(linewidth=2, foreground="black")]
-_STATUS_COLOURS = ("#c9ced4", "#000000", "#cc79a7", "#0072b2", "#e69f00", "#d55e00", "#009e73")
+_STATUS_COLOURS = ("#c9ced4", "#000000", "#cc79a7", "#0072b2", "#e69f00", "#d55e00", "#009e73", "#f0e442")
 # The axis that is cut, the plane's name, and the letters at its left, right, bottom and top.
 _PLANES = ((2, "axial", "LRPA"), (1, "coronal", "LRIS"), (0, "sagittal", "PAIS"))
 

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 
 from perk_cli.files.atomic import replacing
-from perk_cli.files.images import split_name
+from perk_cli.files.images import companions
 from perk_cli.files.record import report_names
 from perk_cli.files.text import tsv
 from perk_cli.report import figures
@@ -76,7 +76,7 @@ def write_report(
         results.path,
         *results.files.values(),
         *truths.values(),
-        *([split_name(labels)[0]] if labels else []),
+        *(companions(labels) if labels else []),
     ]
     written = [page, table] if labels or truths else [page]
     with journal.stage("report"), ExitStack() as stack:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.grants import memory_grants
 
 
 def memory_limit() -> int:
@@ -15,12 +16,7 @@ def memory_limit() -> int:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
         limits.append(space)
-    with suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().rsplit(":", 1)[-1].strip())
-        for group in (own, *own.parents):
-            with suppress(OSError, ValueError):
-                limits.append(int(Path(f"/sys/fs/cgroup{group}/memory.max").read_text()))
-    return min(limits)
+    return min(limits + memory_grants())
 
 
 def require_memory(name: object, needed: float, remedy: str) -> None:

@@ -11,7 +11,10 @@ AUTO = "auto"
 
 @dataclass(frozen=True)
 class Inputs:
-    """File names as typed. `kappa` and `known` may be numbers, and `mask` may be "auto"."""
+    """File names as typed. `kappa` and `known` may be numbers, `mask` may be "auto", and `sigma` may be a file.
+
+    `volumes` are those to take from each file that has several, counted from 1.
+    """
 
     images: tuple[str, ...] = ()
     kappa: str | None = None
@@ -21,7 +24,18 @@ class Inputs:
     gain: dict[str, float] = field(default_factory=dict)
     image_axis: int | None = None
     ignore_sidecars: bool = False
-    sigma: float | None = None
+    sigma: float | str | None = None
+    kappa_offset: float | None = None
+    volumes: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user adds to the sidecars when a protocol is proposed: every file's `sequence`, and values to `fix`."""
+
+    sequence: str | None = None
+    fix: dict[str, float] = field(default_factory=dict)
+    volumes: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -33,6 +47,7 @@ class FitOptions:
     rician: bool = False
     max_memory: int | None = None
     block_size: int | None = None
+    strict: bool = False
     report: bool = False
     """Write a report too. It shows the residual, so that is mapped as well."""
 
@@ -63,6 +78,9 @@ class Study:
     overwrite: bool = False
     dry_run: bool = False
     shard: tuple[int, int] | None = None
+    kappa_offset: float | None = None
+    afi_tr_ms: tuple[float, float] | None = None
+    hints: Hints = field(default_factory=Hints)
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,16 @@ from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
 
+from perk_cli.runtime.grants import cpu_grants
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 
 def default_threads() -> int:
-    """The CPUs that this process may use: the least of its affinity and the scheduler's limits."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
-        value = os.environ.get(name, "").split(",")[0].strip()
-        if value.isdecimal() and int(value) > 0:
-            limits.append(int(value))
-    return min(limits)
+    """The CPUs that this process may use: the least of its affinity and what it was granted."""
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([own, *cpu_grants()])
 
 
 @cache

@@ -3,6 +3,7 @@
 from perk_cli.files.atomic import replace_text
 from perk_cli.files.text import aligned, tsv
 from perk_cli.runtime.errors import PerkError, has_extra
+from perk_cli.runtime.findings import finding
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Study
 from perk_cli.study.comparison import compare
@@ -45,7 +46,7 @@ def summarise(study: Study) -> str:
             replace_text(study.out_dir / "group.html", group_page(study.out_dir, rows, keys))
             journal.note(f"wrote group.tsv and group.html in {study.out_dir}")
         else:
-            journal.warn(f"wrote only group.tsv in {study.out_dir}: the page needs the 'report' extra")
+            journal.report(finding("no-page", f"wrote only group.tsv in {study.out_dir}."))
     flagged = [(row.name, row.state, row.notes[0]) for row in rows if row.state != "ok"]
     table = aligned(("scan", "state", "first note"), flagged) + "\n" if flagged else ""
     return f"{table}{len(rows)} scans, {len(flagged)} to look at"

@@ -12,25 +12,31 @@ from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.atomic import json_text, replace_text, replacing
 from perk_cli.files.bids_outputs import failure_path
 from perk_cli.files.model_file import digest, model_bytes, read_model
+from perk_cli.files.protocol_file import prior_files
 from perk_cli.files.text import aligned
 from perk_cli.inputs.collection import Collection
 from perk_cli.inputs.matching import match_images
 from perk_cli.inputs.opening import open_volumes
 from perk_cli.inputs.proposal import propose
 from perk_cli.mapping.method import Method, open_method
-from perk_cli.mapping.training import needs_images, prior_files, train_model
+from perk_cli.mapping.training import needs_images, train_model
 from perk_cli.runtime.errors import PerkError, about, listing, require_extra
+from perk_cli.runtime.findings import finding, tailored
 from perk_cli.runtime.journal import Journal, log
 from perk_cli.runtime.options import Cluster, FitOptions, Inputs, Study
 from perk_cli.study.bids import bids_collections
-from perk_cli.study.cluster import job_script, run_on_dask
+from perk_cli.study.cluster import run_on_dask
 from perk_cli.study.dataset import check_output, describe_dataset
 from perk_cli.study.manifest import manifest_collections
+from perk_cli.study.queue import job_script
 from perk_cli.workflows.batch import Outcome, Task, run_task
 
 
 def _suits(protocol: Protocol, collection: Collection, study: Study) -> bool:
-    silent, inputs = Journal(muted=True), Inputs(collection.images, ignore_sidecars=study.ignore_sidecars)
+    silent, inputs = (
+        Journal(muted=True),
+        Inputs(collection.images, ignore_sidecars=study.ignore_sidecars, volumes=study.hints.volumes),
+    )
     try:
         return bool(match_images(protocol.images, open_volumes(inputs, len(protocol.images), [], silent), silent))
     except PerkError:
@@ -48,7 +54,7 @@ def _collections(study: Study, method: Method | None, journal: Journal) -> list[
             f"{study.bids_dir}: no VFA, DESS, IRT1 or MESE image for {listing(empty)}. For other names, use a manifest."
         )
     if empty:
-        journal.warn(f"no VFA, DESS, IRT1 or MESE image for subject {listing(empty)}")
+        journal.report(finding("no-images", f"no VFA, DESS, IRT1 or MESE image for subject {listing(empty)}."))
     families = {collection.family for collection in found}
     if method and len(families) > 1:  # a given protocol is for the kinds of collection that it fits somewhere
         fitting = {f for f in families if any(_suits(method.protocol, c, study) for c in found if c.family == f)}
@@ -78,15 +84,20 @@ def _plan(
         config=method.path.absolute() if method else None,
     )
     collections = _collections(study, method, journal)
-    scaled = (
-        "TB1TFL" if study.bids_dir.is_dir() and next(study.bids_dir.glob("sub-*/**/*_TB1TFL.nii*"), None) else "TB1map"
-    )
+    scaled = ["TB1TFL", "TB1RFM"]
+    if not any(next(study.bids_dir.glob(f"sub-*/**/*_{kind}.nii*"), None) for kind in scaled):
+        scaled = ["TB1map"]
     tasks, settled, models = [], [], {}
     sizes: dict[str, list[int]] = defaultdict(list)
     images: dict[str, int] = {}
     for collection in collections:
         try:
-            protocol = method.protocol if method else propose(list(collection.images), None)[0]
+            if method:
+                protocol, found = method.protocol, []
+            else:
+                proposal = propose(collection.images, study.hints)
+                protocol, found = proposal.protocol, proposal.findings
+                collection = replace(collection, images=tuple(member.series.label for member in proposal.members))
             images[collection.name] = len(protocol.images)
             sizes[collection.family].append(len(protocol.images))
             key = (method and method.sha256) or _key(protocol)
@@ -99,7 +110,9 @@ def _plan(
                 collection,
                 model,
                 key,
-                study.kappa_scale if collection.kappa_kind == scaled else None,
+                study.kappa_scale if collection.kappa_kind in scaled else None,
+                tuple(found),
+                journal.flags,
             )
             if not study.overwrite and task.is_complete():
                 settled.append(task.outcome("up to date"))
@@ -108,12 +121,13 @@ def _plan(
             if model and not study.model:
                 models[model] = protocol
         except (PerkError, OSError) as error:
-            settled.append(Outcome(collection.name, collection.subject, "failed", str(error)))
+            settled.append(Outcome(collection.name, collection.subject, "failed", tailored(str(error), journal.flags)))
     commonest = {family: max(multimode(counts)) for family, counts in sizes.items()}
     for index, task in enumerate(tasks):
         own, usual = images[task.collection.name], commonest[task.collection.family]
         if own < usual:
-            tasks[index] = replace(task, caution=f"only {own} images, where other scans have {usual}. Is one missing?")
+            few = finding("few-images", f"only {own} images, where other scans have {usual}.")
+            tasks[index] = replace(task, findings=(*task.findings, few))
     return tasks, settled, models
 
 
@@ -134,9 +148,9 @@ def _table(outcomes: Iterable[Outcome]) -> str:
     return f"{aligned(('scan', 'state', 'warnings', 'detail'), rows)}\n{tally or 'nothing to do'}"
 
 
-def run_study(study: Study, options: FitOptions, cluster: Cluster) -> tuple[str, int]:
+def run_study(study: Study, options: FitOptions, cluster: Cluster, journal: Journal) -> tuple[str, int]:
     """The summary table, and how many collections failed."""
-    journal, remote = Journal(), cluster.scheduler or cluster.system
+    remote = cluster.scheduler or cluster.system
     if options.report:
         require_extra("report", "--report")
     if remote:
@@ -152,11 +166,13 @@ def run_study(study: Study, options: FitOptions, cluster: Cluster) -> tuple[str,
         return _table(outcomes) + script, sum(outcome.state == "failed" for outcome in outcomes)
 
     def settle(outcome: Outcome) -> None:
-        for warning in outcome.warnings:
-            journal.warn(f"{outcome.name}: {warning}")
+        for each in outcome.findings:
+            journal.report(replace(each, message=f"{outcome.name}: {each.message}"))
         if outcome.state == "failed":
             log.error("%s: %s", outcome.name, outcome.detail)
-            replace_text(failure_path(study.out_dir, outcome.name), json_text(asdict(outcome)))
+            replace_text(
+                failure_path(study.out_dir, outcome.name), json_text(asdict(outcome) | {"warnings": outcome.warnings})
+            )
         else:
             failure_path(study.out_dir, outcome.name).unlink(missing_ok=True)
             journal.note(f"{outcome.name}: {outcome.state} {outcome.detail}".rstrip())
@@ -167,7 +183,9 @@ def run_study(study: Study, options: FitOptions, cluster: Cluster) -> tuple[str,
             with about(study.config or "the sidecars' protocol"):
                 _ensure_model(path, protocol, options.threads, journal)
         except PerkError as error:
-            outcomes += [task.outcome("failed", str(error)) for task in tasks if task.model == path]
+            outcomes += [
+                task.outcome("failed", tailored(str(error), journal.flags)) for task in tasks if task.model == path
+            ]
             tasks = [task for task in tasks if task.model != path]
     for outcome in outcomes:
         settle(outcome)

@@ -9,11 +9,12 @@ from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.statistics import closed_form, closed_form_obstacle, monte_carlo
 from perk_cli.files.text import aligned
 from perk_cli.mapping.method import Method
-from perk_cli.mapping.training import images_or_phantom, train_model
+from perk_cli.mapping.training import images_or_phantom, one_sigma, train_model
 from perk_cli.physics.fisher import natural_scale, prior_survey, relative_bounds
 from perk_cli.physics.noise import PAPER_SIGMA
 from perk_cli.physics.signal_model import standard_name
 from perk_cli.runtime.errors import PerkError, about, listing, suggest
+from perk_cli.runtime.findings import finding
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
 
@@ -86,13 +87,14 @@ def analyze(
         with about(method.path):
             model = train_model(method.protocol, seen, threads, journal)
     protocol, calibration = model.protocol, model.calibration
-    sigma = inputs.sigma or (calibration.sigma if calibration else PAPER_SIGMA)
+    sigma = one_sigma(inputs) or (calibration.sigma if calibration else PAPER_SIGMA)
     # A raw-magnitude model has the data's scale, and its prior reaches well above any tissue's M0.
     m0 = calibration.m0_max / 2 if calibration and not 1 <= calibration.m0_max <= 3 else 1.0
     for tissue in tissues:
         for name, prior in protocol.priors.items():
             if not prior.support[0] <= tissue[name] <= prior.support[1]:
-                journal.warn("{} = {:g} is outside the prior, {:g} to {:g}.".format(name, tissue[name], *prior.support))
+                cause = "{} = {:g} is outside the prior, {:g} to {:g}.".format(name, tissue[name], *prior.support)
+                journal.report(finding("outside-prior", cause))
     points = [_at(model, {"M0": m0} | tissue, sigma, how, draws, seed, threads) for tissue in tissues]
 
     surveyed = prior_survey(protocol, 100 if protocol.costly else 2000)

@@ -13,20 +13,22 @@ from perk_cli import __version__
 from perk_cli.estimators.status import Status
 from perk_cli.files.atomic import ResultSet, json_text
 from perk_cli.files.bids_outputs import RECORD_SUFFIX, map_stem, source_uri
-from perk_cli.files.images import split_name
+from perk_cli.files.images import companions, split_name
 from perk_cli.files.model_file import digest
 from perk_cli.files.nifti import write_nifti
 from perk_cli.files.record import read_record, report_names
 from perk_cli.files.sidecars import read_sidecar
 from perk_cli.files.text import tsv
 from perk_cli.inputs.collection import Collection
+from perk_cli.inputs.header_checks import is_t2_star
 from perk_cli.inputs.kappa_scans import KappaMethod, measure_kappa
-from perk_cli.inputs.plan import make_plan
+from perk_cli.inputs.planning import make_plan
 from perk_cli.mapping.budget import budget
 from perk_cli.mapping.method import Method, open_method
 from perk_cli.mapping.run import closing_record, mapped_files
 from perk_cli.mapping.voxels import float_maps
 from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.findings import Finding, finding, tailored
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import AUTO, FitOptions, Inputs, Study
 
@@ -41,7 +43,12 @@ class Outcome:
     subject: str
     state: str
     detail: str = ""
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The text of each finding that may spoil the result."""
+        return Journal(findings=self.findings).warnings
 
 
 @dataclass(frozen=True)
@@ -54,16 +61,18 @@ class Task:
     model: Path | None
     protocol: str
     kappa_scale: float | None
-    caution: str | None = None
+    findings: tuple[Finding, ...] = ()
+    """What planning has found already."""
+    flags: frozenset[str] | None = None
 
     @property
     def record(self) -> Path:
         """The path of its run's record."""
         return self.study.out_dir / self.collection.folder / f"{self.collection.name}{RECORD_SUFFIX}"
 
-    def outcome(self, state: str, detail: str = "", warnings: list[str] | None = None) -> Outcome:
+    def outcome(self, state: str, detail: str = "", findings: list[Finding] | None = None) -> Outcome:
         """An outcome under this task's name."""
-        return Outcome(self.collection.name, self.collection.subject, state, detail, warnings or [])
+        return Outcome(self.collection.name, self.collection.subject, state, detail, findings or [])
 
     def fingerprint(self) -> str:
         """Changes with any input's size or time, a sidecar's content, the protocol, an option or perk."""
@@ -78,6 +87,9 @@ class Task:
         ]
         parts += [
             study.ignore_sidecars,
+            study.kappa_offset,
+            study.afi_tr_ms,
+            study.hints.volumes,
             self.options.uncertainty,
             self.options.rician,
             [n for n, _ in collection.known],
@@ -101,7 +113,8 @@ class Task:
         sizes = {self.record.with_name(name): size for name, size in record.get("sizes", {}).items()}
         whole = all(path.is_file() and path.stat().st_size == size for path, size in sizes.items())
         reported = not self.options.report or self.record.with_name(report_names(self.record.name)[0]).exists()
-        return whole and reported and record.get("fingerprint") == self.fingerprint()
+        allowed = not (self.options.strict and record.get("warnings"))
+        return whole and reported and allowed and record.get("fingerprint") == self.fingerprint()
 
 
 def _kappa(task: Task, method: Method, scratch: Path, journal: Journal) -> tuple[str | None, str]:
@@ -111,18 +124,19 @@ def _kappa(task: Task, method: Method, scratch: Path, journal: Journal) -> tuple
         if "kappa" not in protocol.constants:
             return None, "estimated" if "kappa" in protocol.latent else "not needed"
         if collection.kappa:
-            journal.warn("fitted without its κ map: the protocol does not list kappa under 'known'")
+            journal.report(finding("unused-input", "fitted without its κ map: the protocol fixes κ."))
         return None, f"none: κ = {protocol.constants['kappa']:g}"
     if collection.problem:
         raise PerkError(collection.problem)
     if not collection.kappa:
-        journal.warn("fitted without κ: no B1 map was found, so the nominal flip angles are used and T1 may be biased")
+        cause = f"fitted without κ: {collection.no_kappa}. The nominal flip angles are used, and T1 may be biased."
+        journal.report(finding("no-kappa", cause))
         return "1", "none: κ = 1"
     if collection.kappa_kind not in _RAW_KAPPA:
         given = collection.kappa[0]
         return given, str(collection.kappa_kind) if Path(given).is_absolute() else f"none: κ = {given}"
-    recipe = KappaMethod(_RAW_KAPPA[collection.kappa_kind], smooth_mm=task.study.smooth_kappa)
-    values, grid = measure_kappa(recipe, Inputs(collection.kappa), journal)
+    how = KappaMethod(_RAW_KAPPA[collection.kappa_kind], tr_ms=task.study.afi_tr_ms, smooth_mm=task.study.smooth_kappa)
+    values, grid = measure_kappa(how, Inputs(collection.kappa), journal)
     path = scratch / f"{collection.kappa_kind}.nii"
     write_nifti(path, grid, [values], False, 1)
     return str(path), collection.kappa_kind
@@ -135,7 +149,7 @@ def _map(task: Task, journal: Journal) -> None:
         name: map_stem(collection.entities, name) for name in [*float_maps(method.protocol, task.options), "status"]
     }
     files = {name: f"{stem}.nii.gz" for name, stem in stems.items()}
-    inputs_read = [split_name(name)[0] for name in (*collection.images, *collection.kappa)]
+    inputs_read = [file for name in (*collection.images, *collection.kappa) for file in companions(name)]
     results = ResultSet(task.record.parent, task.record.name)
     with results.open(files.values(), True, inputs_read, report_names(task.record.name)):
         kappa, correction = _kappa(task, method, results.scratch, journal)
@@ -149,8 +163,17 @@ def _map(task: Task, journal: Journal) -> None:
             scale,
             ignore_sidecars=study.ignore_sidecars,
             sigma=study.sigma,
+            kappa_offset=study.kappa_offset if scale else None,
+            volumes=study.hints.volumes,
         )
         plan = make_plan(method.protocol, inputs, journal)
+        if is_t2_star(plan):  # BIDS keeps T2map for the true T2
+            stems |= {
+                name: map_stem(collection.entities, name.replace("T2", "T2star"))
+                for name in stems
+                if name in ("T2", "T2_sd")
+            }
+            files = {name: f"{stem}.nii.gz" for name, stem in stems.items()}
         allowed = budget(plan, task.options, "nii.gz")
         used = [*dict.fromkeys(str(match.volume.source.path) for match in plan.matches)]
         used += [name for name in collection.kappa if kappa not in (None, "1") and split_name(name)[0].exists()]
@@ -204,12 +227,12 @@ def _map(task: Task, journal: Journal) -> None:
 
 def run_task(task: Task) -> Outcome:
     """Never raises, whatever is wrong with this subject: the others must go on."""
-    journal, start = Journal(muted=True), time.perf_counter()
-    if task.caution:
-        journal.warn(task.caution)
+    journal, start = Journal(muted=True, flags=task.flags), time.perf_counter()
+    for each in task.findings:
+        journal.report(each)
     try:
         _map(task, journal)
     except Exception as error:
-        cause = str(error) if isinstance(error, PerkError) else f"{type(error).__name__}: {error}"
-        return task.outcome("failed", cause, journal.warnings)
-    return task.outcome("done", f"{time.perf_counter() - start:.2f} s", journal.warnings)
+        cause = tailored(str(error), task.flags) if isinstance(error, PerkError) else f"{type(error).__name__}: {error}"
+        return task.outcome("failed", cause, journal.findings)
+    return task.outcome("done", f"{time.perf_counter() - start:.2f} s", journal.findings)

@@ -9,12 +9,13 @@ from perk_cli import __version__
 from perk_cli.estimators.holdout import holdout_costs
 from perk_cli.estimators.training import prepare
 from perk_cli.files.atomic import ResultSet
-from perk_cli.files.protocol_file import locate, override, protocol_text, read_protocol
+from perk_cli.files.protocol_file import locate, override, protocol_files, protocol_text, read_protocol
 from perk_cli.files.text import tsv
-from perk_cli.inputs.plan import named_files
+from perk_cli.inputs.planning import named_files
 from perk_cli.mapping.training import adapt, images_or_phantom
 from perk_cli.physics.signal_model import standard_name
 from perk_cli.runtime.errors import PerkError, about, has_extra, suggest
+from perk_cli.runtime.findings import finding
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs, Output
 
@@ -31,9 +32,9 @@ def holdout_to_folder(
     test_samples: int,
     seed: int | None,
     threads: int,
+    journal: Journal,
 ) -> str:
     """The grid always holds the protocol's own setting. Returns the comparison of that with the best."""
-    journal = Journal()
     path = locate(protocol_path, journal)
     written = read_protocol(path)
     protocol = override(written, "training", samples=samples, seed=seed).settled()
@@ -51,7 +52,9 @@ def holdout_to_folder(
         journal.note("no heat map: it needs the 'report' extra")
 
     names = ["holdout.tsv", "best.yaml", *(["holdout.png"] if drawn else [])]
-    with ResultSet(output.out, "holdout.json").open(names, output.overwrite, [path, *named_files(inputs)]) as results:
+    with ResultSet(output.out, "holdout.json").open(
+        names, output.overwrite, [*protocol_files(path, written), *named_files(inputs)]
+    ) as results:
         seen = images_or_phantom(protocol, inputs, threads, journal)
         with about(path), journal.stage("holdout"):
             sampler = prepare(*adapt(protocol, seen, threads, journal), threads, journal)
@@ -60,9 +63,7 @@ def holdout_to_folder(
             )
         row, column = np.unravel_index(np.nanargmin(costs), costs.shape)
         if (len(lambdas) > 2 and row in (0, len(lambdas) - 1)) or (len(rhos) > 2 and column == len(rhos) - 1):
-            journal.warn(
-                "the minimum lies on the edge of the grid. Extend it with --log2-bandwidths or --log2-regularisations."
-            )
+            journal.report(finding("grid-edge", "the minimum lies on the edge of the grid."))
         found = {
             label: {
                 "bandwidth": float(2**a),

@@ -6,9 +6,9 @@ import numpy as np
 
 from perk_cli import __version__
 from perk_cli.files.atomic import ResultSet, json_text
-from perk_cli.files.images import split_name, write_image
+from perk_cli.files.images import companions, write_image
 from perk_cli.files.nifti import write_nifti
-from perk_cli.files.protocol_file import locate, read_protocol
+from perk_cli.files.protocol_file import locate, protocol_files, read_protocol
 from perk_cli.files.sidecars import sidecar_fields
 from perk_cli.files.text import tsv
 from perk_cli.inputs.phantom import PhantomOptions, build_phantom
@@ -50,8 +50,8 @@ def simulate_to_folder(protocol_path: Path, options: PhantomOptions, output: Out
     planned = (
         [f"{name}.{form}" for name in [*groups, *volumes]] + [f"{name}.json" for name in groups] + ["truth/labels.tsv"]
     )
-    given = [split_name(name)[0] for name in (options.labels, *options.maps.values()) if name]
-    protected = [path, *given, *([options.tissues] if options.tissues else [])]
+    given = [file for name in (options.labels, *options.maps.values()) if name for file in companions(name)]
+    protected = [*protocol_files(path, protocol), *given, *([options.tissues] if options.tissues else [])]
     with ResultSet(output.out, "simulation.json").open(planned, output.overwrite, protected) as results:
         with journal.stage("simulate"):
             images = noisy_images(protocol, values, sigma, options.seed, threads)

@@ -5,10 +5,10 @@ from pathlib import Path
 from perk_cli.estimators.model import Model
 from perk_cli.files.atomic import replacing
 from perk_cli.files.model_file import model_bytes
-from perk_cli.files.protocol_file import locate, override, read_protocol
+from perk_cli.files.protocol_file import locate, override, protocol_files, read_protocol
 from perk_cli.files.text import aligned
-from perk_cli.inputs.plan import named_files
-from perk_cli.mapping.training import look_at, prior_files, train_model
+from perk_cli.inputs.planning import named_files
+from perk_cli.mapping.training import look_at, train_model
 from perk_cli.runtime.errors import about
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs, Output
@@ -32,12 +32,13 @@ def error_table(model: Model) -> str:
     return heading + aligned(("parameter", "median", "95th percentile", "RMSE"), rows)
 
 
-def train_to_file(protocol_path: Path, inputs: Inputs, output: Output, seed: int | None, threads: int) -> None:
+def train_to_file(
+    protocol_path: Path, inputs: Inputs, output: Output, seed: int | None, threads: int, journal: Journal
+) -> None:
     """Train a model, write it, and log its error."""
-    journal = Journal()
     path = locate(protocol_path, journal)
     protocol = override(read_protocol(path), "training", seed=seed)
-    with replacing(output.out, output.overwrite, [path, *named_files(inputs), *prior_files(protocol)]) as temporary:
+    with replacing(output.out, output.overwrite, [*protocol_files(path, protocol), *named_files(inputs)]) as temporary:
         seen = look_at(protocol, inputs, threads, journal)
         with about(protocol_path):
             model = train_model(protocol, seen, threads, journal)

@@ -154,3 +154,23 @@ def test_an_ascii_locale(scan):
         "PYTHONCOERCECLOCALE": "0",
     }
     assert subprocess.run([*PERK, *scan.command(), "--dry-run"], env=environment, capture_output=True).returncode == 0
+
+
+def test_what_goes_with_an_input_is_protected_too(scan):
+    Path("s.csv").write_text("flip_deg,remark\n5,first\n15,second\n")
+    Path("p.yaml").write_text(
+        "scans: [{sequence: spgr, tr_ms: 9, schedule: s.csv}]\nlatent: {T1: {prior: uniform, range_ms: [99, 999]}}"
+    )
+    refused("train --config p.yaml --out s.csv --overwrite", says="never replaced")
+    perk("train --config p.yaml")
+    refused("train --config paper.yaml --out spgr5.json --overwrite", scan.command()[3:], says="never replaced")
+    refused("init spgr5.nii.gz spgr15.nii.gz --out spgr5.json --overwrite", says="never replaced")
+
+
+def test_results_are_on_the_disk_before_they_are_published(scan, monkeypatch):
+    flushed, published, fsync, replace = set(), [], os.fsync, Path.replace
+    monkeypatch.setattr(os, "fsync", lambda file: (flushed.add(os.fstat(file).st_ino), fsync(file)))
+    monkeypatch.setattr(Path, "replace", lambda a, b: (published.append(a.stat().st_ino in flushed), replace(a, b)))
+    perk(scan.command())
+    perk("train --config vfa.yaml")
+    assert published == [True] * 7

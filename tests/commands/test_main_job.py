@@ -16,7 +16,7 @@ def test_outputs_and_record(scan):
     names = ["M0", "T1", "T2", "M0_sd", "T1_sd", "T2_sd", "residual", "status"]
     assert {path.name for path in glob("*", "perk_maps")} == {"run.json", *(f"{name}.nii.gz" for name in names)}
     run, white = record(), read("truth/labels.nii.gz") == 1
-    assert list(run["counts"].values()) == np.bincount(read("perk_maps/status.nii.gz").ravel(), minlength=7).tolist()
+    assert list(run["counts"].values()) == np.bincount(read("perk_maps/status.nii.gz").ravel(), minlength=8).tolist()
     assert (run["sigma"], run["sigma_source"]) == (pytest.approx(SIGMA, rel=0.03), "background")
     assert run["units"]["T1_sd"] == "ms"
     assert all(f"{stage}: " in result.stderr for stage in run["seconds"])
@@ -59,7 +59,7 @@ def test_the_sample_data_is_what_its_command_makes():
 
 
 def test_simulating_own_labels_and_maps(scan):
-    Path("tissues.tsv").write_text("label\tname\tM0\tT1\tT2\n1\ta\t2\t600\t50\n2\tb\t3\t1500\t90\n")
+    Path("tissues.tsv").write_text("label\tname\tM0\tT1\tT2\tsource\n1\ta\t2\t600\t50\tguess\n2\tb\t3\t1500\t90\n")
     own = "simulate --config spgr_dess.yaml --sigma 0 --labels truth/labels.nii.gz --tissues tissues.tsv --out own"
     refused(own, says="label 3, 4")
     save("truth/labels.nii.gz", np.minimum(read("truth/labels.nii.gz"), 2))

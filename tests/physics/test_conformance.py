@@ -27,6 +27,8 @@ def build(name, seed=0):
     rng = np.random.default_rng(seed)
     spacing = {p.name: (np.geomspace if p.unit == "ms" else np.linspace)(*p.usual, 1000) for p in scan.parameters}
     values = {key: rng.choice(grid, 7) for key, grid in spacing.items()}
+    if name == "spgr":  # ideal spoiling leaves only T2*
+        del values["T2"]
     if {"T1", "T2"} <= set(values):
         values["T2"] = np.minimum(values["T1"], values["T2"])
     return scan, values
@@ -53,7 +55,7 @@ def test_slopes_match_differences_and_survive_float32(name, seed):
         found = scan.signal(Tissue(values | changes))
         return abs(found) if np.iscomplexobj(found) else found
 
-    assert set(slopes) == set(scan.analytic)
+    assert set(slopes) == set(scan.analytic) & set(values)
     assert_allclose(signal, real(), atol=1e-14)
     for key, slope in slopes.items():
         scale = values[key] if next(p for p in scan.parameters if p.name == key).positive else 1

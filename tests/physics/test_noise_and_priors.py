@@ -4,7 +4,7 @@ from scipy import stats
 
 from perk_cli import load_protocol
 from perk_cli.physics.fisher import relative_bounds
-from perk_cli.physics.noise import add_noise, background_sigma
+from perk_cli.physics.noise import add_noise
 from perk_cli.physics.priors import Prior
 from tests.helpers import SIGMA
 
@@ -12,21 +12,6 @@ from tests.helpers import SIGMA
 def test_noise_is_rician():
     noisy = add_noise(np.full((1, 20000), 3.0), 2.0, np.array([False]), np.random.default_rng(0))
     assert stats.kstest(noisy[0], stats.rice(1.5, scale=2).cdf).pvalue > 0.001
-
-
-@pytest.mark.parametrize("images", [2, 4, 32])
-@pytest.mark.parametrize("share", [0.1, 0.9])
-def test_background_sigma(images, share):
-    signals = np.outer(np.linspace(30, 90, images), np.arange(20000) > share * 20000)
-    noisy = add_noise(signals, 2.0, np.zeros(images, bool), np.random.default_rng(0))
-    assert background_sigma(noisy) == pytest.approx(2, rel=0.03)
-
-
-def test_tissue_and_sum_of_squares_are_not_taken_for_rayleigh_background():
-    rng = np.random.default_rng(0)
-    tissue = 50 + rng.standard_normal((3, 5000))
-    assert background_sigma(np.hstack([tissue, 0 * tissue])) is None
-    assert background_sigma(np.hstack([tissue, np.sqrt(rng.chisquare(16, (3, 5000)))])) is None
 
 
 @pytest.mark.parametrize(("tissue", "bound"), [((0.77, 832, 79.6), (16.5, 0.98)), ((1, 4000, 2000), (218, 192))])

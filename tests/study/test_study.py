@@ -260,14 +260,15 @@ def test_job_scripts(scan, system, lines):
     script = perk(run, "short").stdout.split("Job script:\n")[1]
     assert set(lines) <= set(script.splitlines())
     assert "distributed.cli.dask_worker" in script
+    assert "--dashboard-address 127.0.0.1:0" in script
     assert subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
     refused(run, ["short\nrm x"], says="one line")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the stand-in queue uses setsid and the interface lo")
-@pytest.mark.parametrize("queue", ["accepts", "refuses", "expires"])
+@pytest.mark.parametrize("queue", ["accepts", "refuses", "expires", "dies"])
 def test_slurm_through_a_stand_in_queue(scan, queue):
-    path, accepts = add(1), queue != "refuses"
+    path, accepts = add(1), queue in ("accepts", "expires")
     submit = 'cp "$1" job.sh; setsid bash job.sh >/dev/null 2>&1 </dev/null & echo "Submitted batch job $!"'
     if queue == "expires":  # the first job dies as soon as it has begun a scan
         add(2)
@@ -275,7 +276,8 @@ def test_slurm_through_a_stand_in_queue(scan, queue):
         submit += '(until [ -d out/sub-1 -o -d out/sub-2 ]; do sleep 0.005; done; kill -9 -- "-$job") &>/dev/null &'
     Path("bin").mkdir()
     for name, body in {
-        "sbatch": submit if accepts else "echo invalid partition >&2; exit 1",
+        "sbatch": {"refuses": "echo invalid partition >&2; exit 1", "dies": "echo 99999999"}.get(queue, submit),
+        "squeue": 'kill -0 "$3" && echo running; true',
         "scancel": 'kill -- "-$1"; true',
     }.items():
         Path("bin", name).write_text(f"#!/bin/bash\n{body}\n")
@@ -287,4 +289,4 @@ def test_slurm_through_a_stand_in_queue(scan, queue):
     if accepts:
         assert_t1(scan, path)
     else:
-        assert "invalid partition" in done.stderr
+        assert ("invalid partition" if queue == "refuses" else "before their workers connected") in done.stderr

@@ -3,6 +3,7 @@
 import csv
 import json
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import h5py
@@ -184,3 +185,41 @@ def test_double_angle_matches_qmrlab_wherever_there_is_a_real_angle():
     assert solvable.mean() > 0.98
     assert abs(read("kappa.nii.gz") - read(QMRLAB / "SF_reference_B1map.nii.gz"))[solvable].max() < 1e-5
     assert not read("kappa.nii.gz")[~solvable].any()
+
+
+def mapped(folder, options=""):
+    """With no hand-written protocol."""
+    perk("init --overwrite", DATA / folder)
+    kappa = "--kappa 1" if "known:" in Path("protocol.yaml").read_text() else ""
+    perk(
+        f"estimate --overwrite --config protocol.yaml --mask auto {kappa} {options} --images",
+        glob(folder=DATA / folder),
+    )
+
+
+def test_philips_display_scaling_is_undone():
+    mapped("ukat/philips_ir_phantom")
+    t1 = read("perk_maps/T1.nii.gz")[..., 0]
+    found = [np.median(t1[i - 1 : i + 2, j - 1 : j + 2]) for i, j in ((77, 53), (69, 45), (59, 44))]
+    print(found)
+    assert found == pytest.approx([1926, 1333, 973], rel=0.02)
+
+
+def test_a_real_dess_gets_a_protocol_a_mask_and_sigma():
+    mapped("knee_dess", "--uncertainty")
+    first, second = (read(path)[:, 420:490, 20:200].astype(float) for path in glob(folder=DATA / "knee_dess"))
+    assert record()["sigma"] == pytest.approx(np.std(first - second), rel=0.15)  # the air's spread is σ / √2
+    assert np.mean(read("perk_maps/status.nii.gz")[:, 420:490, 20:200] == 1) > 0.99
+    assert np.mean(read("perk_maps/status.nii.gz")[:, 280:380, 380:480] != 1) > 0.99
+
+
+def test_two_inversion_times_are_ambiguous():
+    files = glob(folder=DATA / "hazen/philips_ir")
+    for pair in combinations(files, 2):
+        perk("init --overwrite", list(pair))
+        perk("estimate --overwrite --config protocol.yaml --mask auto --images", list(pair))
+        t1, status = read("perk_maps/T1.nii.gz"), read("perk_maps/status.nii.gz")
+        for row in table(DATA / "hazen/spheres.csv"):
+            at, expected = (int(row["i"]), int(row["j"]), 0), float(row["hazen_fit_ms"])
+            if row["scan"] == "philips_ir" and 80 < expected < 300:
+                assert status[at] != 0 or 0.5 < t1[at] / expected < 2, (pair, row)

@@ -2,15 +2,21 @@
 
 import numpy as np
 
-from perk_cli.physics.parameters import KAPPA, T1, T2
+from perk_cli.physics.parameters import KAPPA, T1, T2, T2STAR
 from perk_cli.physics.phase_graph import spoiled_steady_state
 from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Degrees, GradientEchoMs, PerImage, RepetitionMs
 
 
+def _decay_time(tissue: Tissue) -> str:
+    return "T2star" if "T2star" in tissue else "T2"
+
+
 class Spgr(Sequence):
-    """sin a (1 − E1) / (1 − E1 cos a) × exp(−TE / T2). Without T2, the last factor is part of M0.
+    """sin a (1 − E1) / (1 − E1 cos a) × exp(−TE / T2*).
+
+    Without `T2star`, T2 stands in for it. Without either, the last factor is part of M0.
 
     With `spoil_deg`, the RF phase increment, spoiling is incomplete and the steady state depends on T2.
     """
@@ -20,8 +26,8 @@ class Spgr(Sequence):
     te_ms: GradientEchoMs | None = None
     spoil_deg: PerImage | None = None
 
-    parameters = (T1, T2, KAPPA)
-    analytic = ("T1", "T2")
+    parameters = (T1, T2, T2STAR, KAPPA)
+    analytic = ("T1", "T2", "T2star")
     bright = True
     nonnegative = True
 
@@ -36,7 +42,8 @@ class Spgr(Sequence):
         else:
             increment = np.radians(tissue.column(self.spoil_deg))
             steady = np.abs(spoiled_steady_state(angle, e1, tissue.decay("T2", self.tr_ms), increment))
-        return steady * tissue.decay("T2", self.te_ms) if "T2" in tissue and self.te_ms else steady
+        name = _decay_time(tissue)
+        return steady * tissue.decay(name, self.te_ms) if name in tissue and self.te_ms else steady
 
     def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
         tangent = tissue.half_tangent(self.flip_deg)
@@ -47,13 +54,16 @@ class Spgr(Sequence):
         signal /= tangent
         signal *= 2
         slopes = {}
-        if "T2" in tissue and self.te_ms:
-            signal = signal * tissue.decay("T2", self.te_ms)
-            slopes["T2"] = signal * -tissue.exponent("T2", self.te_ms)
+        name = _decay_time(tissue)
+        if name in tissue and self.te_ms:
+            signal = signal * tissue.decay(name, self.te_ms)
+            slopes[name] = signal * -tissue.exponent(name, self.te_ms)
         saturation *= u_slope
         slopes["T1"] = signal * saturation
         return signal, slopes
 
     def can_omit(self, parameter: str, scans: tuple[Sequence, ...]) -> bool:
         echo_times = {te for scan in scans for te in scan.lists.get("te_ms", ())}
-        return parameter == "T2" and not self.costly and len(echo_times) <= 1
+        if parameter == "T2star":
+            return len(echo_times) <= 1
+        return parameter == "T2" and not self.costly

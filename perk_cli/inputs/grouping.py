@@ -1,0 +1,132 @@
+"""Which files can be fitted together. `perk init` and `perk batch` group them in this one way."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from perk_cli.files.grid import by_grid
+from perk_cli.files.images import is_image, open_image, split_name, stem
+from perk_cli.files.sidecars import read_sidecar
+from perk_cli.inputs.identify import MAGNITUDE, sequence_for
+from perk_cli.inputs.series import Series, describe, expand, natural_key
+from perk_cli.physics.registry import sequence_class
+from perk_cli.runtime.errors import PerkError
+
+# Scans share M0 only within a family: each of the others has a weighting of its own in it.
+_FAMILIES = {"ir": "inversion recovery", "se": "spin echo", "cpmg": "spin echo"}
+_STEADY_STATE = "steady state"
+_NO_IMAGE = re.compile(r"b1|kappa|mask|label|sigma", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Member:
+    """A file with the sequence that it is taken as, and the reason."""
+
+    series: Series
+    sequence: str
+    why: str
+
+
+@dataclass(frozen=True)
+class Omission:
+    """A file that is in no group. It is `expected` to be left out if it is plainly no image of a relaxometry scan."""
+
+    label: str
+    why: str
+    expected: bool = True
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The groups, the largest first, and the files that are in none."""
+
+    groups: list[list[Member]] = field(default_factory=list)
+    omitted: list[Omission] = field(default_factory=list)
+
+
+def _files(names: Iterable[str]) -> list[str]:
+    """The names, with each folder replaced by the images in it, and images before sidecars."""
+    found = []
+    for name in expand(names):
+        if not Path(name).is_dir():
+            found.append(name)
+            continue
+        inside = sorted((str(path) for path in Path(name).iterdir() if is_image(path)), key=natural_key)
+        if not inside:
+            raise PerkError(f"{name}: this folder holds no NIfTI image. Convert DICOM with dcm2niix first.")
+        found += inside
+    return sorted(found, key=lambda name: name.lower().endswith(".json"))
+
+
+def open_series(names: Iterable[str], picked: tuple[int, ...]) -> list[Series]:
+    """Describe each file once. A sidecar stands for its image, if that is not among the names or cannot be read."""
+    found, seen = [], set()
+    for name in _files(names):
+        path = split_name(name)[0]
+        sidecar = read_sidecar(path)
+        own = (path.absolute().parent, stem(path))
+        if path.suffix.lower() in (".json", ".img", ".hdr", ".mat") and own in seen:
+            continue
+        seen.add(own)
+        source = None
+        with suppress(PerkError):
+            source = open_image(name)
+        if source or sidecar.paths or is_image(path):
+            found.append(describe(path, source, sidecar, picked))
+    return found
+
+
+def _admit(series: Series, forced: str | None) -> Member | Omission:
+    acquisition = next(iter(series.volumes.values()))
+    if not series.identity.kind.image:
+        return Omission(series.label, str(series.identity))
+    if series.part != MAGNITUDE:
+        return Omission(series.label, f"a {series.part} image")
+    if not acquisition.settings:
+        why = "its sidecar has no angle or time" if series.sidecar.paths else "no sidecar"
+        return Omission(series.label, why, expected=series.source is None or bool(_NO_IMAGE.search(series.path.name)))
+    if forced and series.identity.rules_out(forced):
+        return Omission(series.label, f"{series.identity}, not {forced}", expected=False)
+    sequence, why = (forced, "as given") if forced else sequence_for(series.identity, acquisition)
+    if sequence is None:
+        return Omission(series.label, f"{why}, which perk does not fit")
+    if acquisition.settings.get("tr_ms", 0) > 1e5 or acquisition.settings.get("te_ms", 0) > 3000:
+        raise PerkError(
+            f"{series.sidecar.paths[-1]}: its times look like milliseconds. Sidecars are in seconds; mend it."
+        )
+    return Member(series, sequence, why)
+
+
+def _without_odd_ones(members: list[Member], omitted: list[Omission]) -> list[Member]:
+    """Leave out the few files whose TE or TR differs from the rest, where the equation has no place for it."""
+    for sequence in dict.fromkeys(member.sequence for member in members):
+        own = [member for member in members if member.sequence == sequence]
+        for key in {"te_ms", "tr_ms"} - set(sequence_class(sequence).model_fields):
+            values = {member: next(iter(member.series.volumes.values())).settings.get(key) for member in own}
+            usual, count = Counter(values.values()).most_common(1)[0]
+            for member, value in values.items() if usual and count >= 0.75 * len(own) else ():
+                if value and usual and abs(value / usual - 1) > 0.01 and member in members:
+                    omitted.append(Omission(member.series.label, f"its {key} is {value:g}, and the others' {usual:g}"))
+                    members = [each for each in members if each is not member]
+    return members
+
+
+def group(files: list[Series], forced: str | None = None) -> Grouping:
+    """Groups of one family on one grid. `forced` is the sequence of every file that does not speak against it."""
+    admitted = [_admit(series, forced) for series in files]
+    omitted = [each for each in admitted if isinstance(each, Omission)]
+    families: dict[str, list[Member]] = {}
+    for member in admitted:
+        if isinstance(member, Member):
+            families.setdefault(_FAMILIES.get(member.sequence, _STEADY_STATE), []).append(member)
+    groups = []
+    for members in families.values():
+        placed = [member for member in members if member.series.source]
+        on_grids = by_grid(placed, lambda member: member.series.source.grid) or [[]]  # type: ignore[union-attr]
+        max(on_grids, key=len).extend(member for member in members if not member.series.source)
+        groups += [_without_odd_ones(alike, omitted) for alike in on_grids]
+    groups.sort(key=lambda members: -sum(len(member.series.volumes) for member in members))
+    return Grouping(groups, omitted)

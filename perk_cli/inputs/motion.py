@@ -1,0 +1,116 @@
+"""Whether the object moved between images, by the position of its edges. It needs no fit, and any contrast will do."""
+
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+
+from perk_cli.files.grid import Grid
+from perk_cli.files.stores import Voxels
+from perk_cli.physics.tissue import Array
+
+_LEAST_SIDE = 24
+_MOST_SIDE = 384
+_LEAST_LIKENESS = 0.45
+_TURN = np.array([[1, -1], [-1, -1], [1, 1], [-1, 1]])  # how a small rotation moves the four corners
+
+
+@dataclass(frozen=True)
+class Displacement:
+    """How far the edges of image `moved` lie from those of image `still`."""
+
+    still: int
+    moved: int
+    voxels: float
+    mm: float
+
+
+def _planes(grid: Grid, centre: tuple[int, ...]) -> list[tuple[Array, Array]]:
+    """For each plane through `centre` that is large enough: its voxels' flat indices, and their size in mm."""
+    planes = []
+    for cut in range(3):
+        kept = [axis for axis in range(3) if axis != cut]
+        if min(grid.shape3[axis] for axis in kept) < _LEAST_SIDE:
+            continue
+        starts = [max(0, min(at - _MOST_SIDE // 2, n - _MOST_SIDE)) for at, n in zip(centre, grid.shape3, strict=True)]
+        ranges = [np.arange(start, min(start + _MOST_SIDE, n)) for start, n in zip(starts, grid.shape3, strict=True)]
+        ranges[cut] = np.array([centre[cut]])
+        indices = np.ravel_multi_index(np.ix_(*ranges), grid.shape3, order="F")
+        planes.append((indices.squeeze(cut).T, grid.voxel_mm[kept][::-1]))
+    return planes
+
+
+def _edges(plane: Array) -> Array:
+    """The gradient's direction, as a complex number at twice its angle: an edge looks the same whichever side is
+    bright.
+
+    Its size approaches 1 at any clear edge, and 0 where there is only noise.
+    """
+    plane = np.nan_to_num(np.abs(plane).astype(np.float64), posinf=0)
+    plane /= plane.max() or 1
+    for _ in range(2):  # a little smoothing along each axis
+        plane = (plane[:-2] + 2 * plane[1:-1] + plane[2:]).T
+    down, across = np.gradient(plane)
+    square = np.square(across + 1j * down).astype(np.complex64)
+    strength = np.abs(square)
+    return square / (strength + np.float32(strength.mean() + 1e-20))
+
+
+def _corners(edges: Array) -> Array:
+    """The spectra of four overlapping, windowed parts: a rotation shifts each of them, though not the whole."""
+    height, width = (2 * (side // 3) for side in edges.shape)
+    window = np.sqrt(np.outer(np.hanning(height), np.hanning(width))).astype(np.float32)
+    ends = product((slice(height), slice(-height, None)), (slice(width), slice(-width, None)))
+    parts = np.array([edges[end] for end in ends]) * window
+    return np.fft.fft2(parts / (np.linalg.norm(parts, axis=(1, 2), keepdims=True) + np.float32(1e-30)))
+
+
+def _shift(correlation: Array) -> Array | None:
+    """Where a circular correlation peaks, to a fraction of a voxel; None if the two parts are not alike."""
+    peak = np.unravel_index(correlation.argmax(), correlation.shape)
+    if correlation[peak] < _LEAST_LIKENESS:
+        return None
+    shift = np.zeros(2)
+    for axis, line in enumerate((correlation[:, peak[1]], correlation[peak[0]])):
+        before, at, after = line.take([peak[axis] - 1, peak[axis], peak[axis] + 1], mode="wrap")
+        whole = (peak[axis] + len(line) // 2) % len(line) - len(line) // 2
+        curvature = before - 2 * at + after
+        if curvature > -0.05 * at:  # along a straight edge, every shift matches as well
+            return None
+        shift[axis] = whole + 0.5 * (before - after) / curvature
+    return shift
+
+
+def _rigid_shift(first: Array, second: Array) -> Array | None:
+    """The largest shift of a corner under the rigid motion that explains all four, or None if none does.
+
+    Two contrasts that show different edges seem to swell or shrink, which no rigid motion explains.
+    """
+    correlations = np.fft.ifft2(second * first.conj()).real
+    found = [_shift(correlation) for correlation in correlations]
+    shifts = np.array([shift for shift in found if shift is not None])
+    if len(shifts) < 4:
+        return None
+    rigid = shifts.mean(axis=0) + _TURN * np.sum(shifts * _TURN) / np.sum(_TURN**2)
+    largest = rigid[np.linalg.norm(rigid, axis=1).argmax()]
+    unexplained = np.sqrt(np.mean(np.sum((shifts - rigid) ** 2, axis=1)))
+    return largest if np.linalg.norm(largest) > 2 * unexplained else None
+
+
+def largest_displacement(images: dict[int, Voxels], grid: Grid, centre: tuple[int, ...]) -> Displacement | None:
+    """The largest clear displacement between `images`, in three planes through the voxel `centre`.
+
+    Each image is compared with the next, whose contrast is most alike, and the last with the first.
+    """
+    rows = list(images)
+    pairs = dict.fromkeys([*pairwise(rows), (rows[0], rows[-1])])
+    found = []
+    for indices, voxel_mm in _planes(grid, centre):
+        spectra = {row: _corners(_edges(images[row].take(indices.ravel()).reshape(indices.shape))) for row in rows}
+        for still, moved in pairs:
+            shift = _rigid_shift(spectra[still], spectra[moved])
+            if shift is not None:
+                found.append(
+                    Displacement(still, moved, float(np.linalg.norm(shift)), float(np.linalg.norm(shift * voxel_mm)))
+                )
+    return max(found, key=lambda each: each.voxels, default=None)

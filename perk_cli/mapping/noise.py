@@ -1,0 +1,99 @@
+"""The σ of a run: given, from the air, or from the residuals; and from place to place where it varies."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from perk_cli.estimators.model import Model
+from perk_cli.files.grid import Grid, Resampled
+from perk_cli.files.stores import Voxels
+from perk_cli.inputs.image_set import ImageSet, Selection, pick
+from perk_cli.inputs.survey import Survey
+from perk_cli.mapping.residuals import Residuals, beside_neighbours, fittable, residuals_of
+from perk_cli.physics.air import chi_mean
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.findings import finding
+from perk_cli.runtime.journal import Journal
+
+_HIGHER_IN_OBJECT = 1.25
+_VARIES = 1.4
+_DEGREES_IN_CELL = 30
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A typical `sigma`, with its `source`, and a map of it if it varies. `sigma` is None where nothing shows it."""
+
+    sigma: float | None = None
+    source: str | None = None
+    field: Voxels | None = None
+
+    def at(self, where: Selection) -> Array | float | None:
+        """σ in these voxels. The typical one stands in where the map has none."""
+        if self.field is None or self.sigma is None:
+            return self.sigma
+        values = pick(self.field, where)
+        return np.where(np.isfinite(values) & (values > 0), values, np.float32(self.sigma))
+
+
+def _cells(grid: Grid, places: Array, wanted: float) -> Array:
+    """The size in voxels, along each axis, of cubic cells that hold about `wanted` of the `places` each."""
+    side = float(grid.voxel_mm.min())
+    while True:
+        size = np.clip(np.round(side / grid.voxel_mm), 1, grid.shape3).astype(int)
+        cells = np.ravel_multi_index(tuple(places // size[:, None]), grid.shape3)
+        if len(cells) >= wanted * len(np.unique(cells)) or (size == grid.shape3).all():
+            return size
+        side *= 1.25
+
+
+def _smooth_field(grid: Grid, where: Array, values: Array, wanted: float) -> Resampled:
+    """Local means of `values` at the voxels `where`, carried on smoothly beyond them."""
+    from scipy.ndimage import gaussian_filter
+
+    places = np.array(np.unravel_index(where, grid.shape3, order="F"))
+    size = _cells(grid, places, wanted)
+    shape = tuple((-(-np.array(grid.shape3) // size)).tolist())
+    cells = np.ravel_multi_index(tuple(places // size[:, None]), shape)
+    sums, counts = (np.bincount(cells, each, math.prod(shape)).reshape(shape) for each in (values, np.ones(len(cells))))
+    total, weight = (
+        gaussian_filter(each, 0.6, mode="constant") + 0.02 * gaussian_filter(each, 2.0) for each in (sums, counts)
+    )
+    volume = ((total + 1e-3 * values.mean()) / (weight + 1e-3)).astype(np.float32)
+    affine = np.diag([*size, 1.0])
+    affine[:3, 3] = (size - 1) / 2
+    return Resampled(volume, np.ones(shape, bool), Grid(shape, affine), Grid(grid.shape3, np.eye(4)))
+
+
+def _varying(image_set: ImageSet, found: Survey, probe: Model) -> Noise | None:
+    """A map of σ from the residuals, if it varies by more than its own error."""
+    freedom = probe.forward.degrees_of_freedom
+    sample = fittable(image_set, found, probe.protocol, len(found.where))
+    residual = residuals_of(probe, sample.images, sample.known)[0]
+    paired, differences = beside_neighbours(image_set, found, probe, sample, residual)
+    if len(paired) * freedom < 1000:
+        return None
+    sizes = np.linalg.norm(differences, axis=0) / chi_mean(freedom)
+    sizes = np.minimum(sizes, 8 * np.median(sizes))  # a few voxels at edges must not colour their cell
+    field = _smooth_field(image_set.grid, sample.where[paired], sizes, max(_DEGREES_IN_CELL / freedom, 10))
+    low, middle, high = np.quantile(field.take(sample.where), [0.05, 0.5, 0.95]).tolist()
+    return Noise(middle, "residuals, by place", field) if high > _VARIES * low > 0 else None
+
+
+def settle_noise(
+    image_set: ImageSet, found: Survey, residuals: Residuals | None, by_place: bool, journal: Journal
+) -> Noise:
+    """The best σ that there is. A map of it is made only if `by_place`, since that takes a larger fit."""
+    if found.sigma_source == "given" or residuals is None or residuals.whole <= 1e-6 * found.data_scale:
+        return Noise(found.sigma, found.sigma_source, image_set.sigma)
+    varying = _varying(image_set, found, residuals.probe) if by_place else None
+    if varying:
+        cause = "the noise varies across the object, so σ is taken in each place from the residuals."
+        journal.report(finding("noise-varies", cause))
+        return varying
+    if found.sigma is None:
+        return Noise(residuals.whole, "residuals")
+    if residuals.noise > _HIGHER_IN_OBJECT * found.sigma:  # as with parallel imaging
+        return Noise(residuals.noise, "residuals")
+    return Noise(found.sigma, found.sigma_source)

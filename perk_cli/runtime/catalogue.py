@@ -1,0 +1,226 @@
+"""The registry of everything that a check can find. docs/findings.md is made from it.
+
+A code is stable: scripts may test for it in `run.json`. A remedy's sentence that names a flag is left out where the
+running command lacks that flag, so each remedy also has a sentence that holds without one.
+"""
+
+from dataclasses import dataclass
+
+NOTICE, WARNING, ERROR = "notice", "warning", "error"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """How grave a finding is, when it arises, and what to do about it."""
+
+    level: str
+    meaning: str
+    remedy: str = ""
+
+
+_OVERRULE = "If the sidecar is wrong, pass --ignore-sidecars."
+_SAME_SESSION = "Use images that were acquired and exported alike."
+
+CATALOGUE = {
+    # What a file is
+    "left-out": Entry(NOTICE, "A file is a derived map, a localiser, on another grid, or not needed"),
+    "not-in-protocol": Entry(
+        WARNING,
+        "Images that could be fitted, or that have no sidecar, are missing from the proposed protocol",
+        "Give each set of images on its own, with its sidecars.",
+    ),
+    "wrong-sequence": Entry(
+        ERROR,
+        "A sidecar shows another sequence than the protocol's",
+        f"Correct the protocol, or give the right file. {_OVERRULE}",
+    ),
+    "doubtful-sequence": Entry(
+        WARNING,
+        "A sidecar suggests a sequence that the equation describes only roughly",
+        f"Check the sequence on the scanner, and correct the protocol. {_OVERRULE}",
+    ),
+    "t2-star": Entry(
+        WARNING,
+        "The protocol calls the decay of gradient echoes T2",
+        "Call the parameter T2star in the protocol; perk init writes that.",
+    ),
+    "assumed-value": Entry(
+        WARNING,
+        "The scans cannot reveal a parameter, so a typical value is taken",
+        "Give your tissue's value with --fix NAME=VALUE. In a protocol file, it is under 'fixed'.",
+    ),
+    "not-magnitude": Entry(
+        ERROR,
+        "An image has the values of a phase or a signed image",
+        "Give the magnitude. If a 4-D file holds it among other volumes, pick it with --volumes.",
+    ),
+    "copied-image": Entry(ERROR, "Two images hold the same voxels", "Give the right file for each image."),
+    "blank-image": Entry(ERROR, "An image is zero throughout the object", "Give the right file for it."),
+    # Scans that do not belong together
+    "mixed-subjects": Entry(WARNING, "The images differ in subject, examination or scanner", _SAME_SESSION),
+    "mixed-normalisation": Entry(
+        WARNING,
+        "Only some images have an intensity filter, such as prescan normalise",
+        "Export all the images with the filter, or all without it.",
+    ),
+    "mixed-unwarping": Entry(
+        WARNING,
+        "Only some images are corrected for gradient distortion",
+        "Export all the images with the correction, or all without it.",
+    ),
+    "mixed-transmit": Entry(
+        WARNING,
+        "The transmit voltage was adjusted between images, so one κ map does not hold for all",
+        "Scale those images' flip angles in the protocol and sidecars, or scan again without adjusting.",
+    ),
+    "mixed-contrast": Entry(WARNING, "Only some images were acquired with contrast agent", _SAME_SESSION),
+    "mixed-coils": Entry(WARNING, "The receive coil, its elements or their combination differ", _SAME_SESSION),
+    "unmodelled-setting": Entry(
+        WARNING,
+        "TR or TE differs between images whose equation takes it as equal",
+        "Leave the odd images out, and write the protocol again.",
+    ),
+    "slice-timing": Entry(
+        WARNING,
+        "Inversion recovery whose slices were read at different times",
+        "If each slice has its own inversion, remove SliceTiming from the sidecars. "
+        "If not, fit each slice with its own TIs.",
+    ),
+    "philips-rescaled": Entry(NOTICE, "Philips display values were brought to one scale by the sidecars' factors"),
+    "philips-scaling": Entry(
+        WARNING,
+        "Philips images differ in scaling, and the factors to undo it are missing",
+        "Convert again with dcm2niix -p y. Or give each image --gain NAME=RescaleSlope×ScaleSlope.",
+    ),
+    "equal-maxima": Entry(
+        WARNING,
+        "Separate files peak at the same value, as when each was scaled to its range and lost its slope",
+        "Convert again, keeping each file's slope. Or divide each image by its factor with --gain NAME=FACTOR.",
+    ),
+    "motion": Entry(
+        WARNING,
+        "The edges of one image lie beside those of another",
+        "Register the images to each other first.",
+    ),
+    # Which file is which
+    "order-given": Entry(NOTICE, "Nothing tells some images apart, so they are taken in the order given"),
+    "order-unchecked": Entry(
+        WARNING,
+        "The order is a guess that the fit cannot check",
+        "Keep the sidecars, or put each image's name or setting (FA5, TI400, TE20) in its file's name.",
+    ),
+    "order-wrong": Entry(
+        WARNING, "Another order fits far better", "Nothing was reordered: if that order is right, give it."
+    ),
+    "name-conflict": Entry(
+        WARNING,
+        "A file's name and its sidecar point to different images; the sidecar is followed",
+        "Rename the files, or mend the sidecars.",
+    ),
+    "registered-copy": Entry(
+        WARNING,
+        "A file that looks like a registered copy is passed over for its original",
+        "Give the copy in place of the original, with a copy of the sidecar under its name.",
+    ),
+    "few-images": Entry(WARNING, "A subject has fewer images than the others", "Look for the missing file."),
+    "no-images": Entry(WARNING, "A subject has nothing to fit", "Check its files' names, or list them in a manifest."),
+    # κ and geometry
+    "unused-input": Entry(
+        WARNING,
+        "A map is given, but the protocol estimates or fixes that parameter",
+        "To use it, list the parameter under 'known' in the protocol.",
+    ),
+    "no-kappa": Entry(
+        WARNING,
+        "A study has no κ map that perk can use for these images, so the nominal angles are used",
+        "Add a TB1map, with an IntendedFor that names these images or with none.",
+    ),
+    "kappa-units": Entry(WARNING, "A κ map read as percent could be in degrees", "Settle it with --kappa-scale."),
+    "kappa-offset": Entry(
+        WARNING,
+        "A κ map looks like Siemens rf_map, in which 2048 means no flip",
+        "If it is one, pass --kappa-offset 2048. If not, pass --kappa-offset 0.",
+    ),
+    "kappa-is-mask": Entry(
+        WARNING,
+        "The κ map holds only a few whole numbers, as a mask does",
+        "Give the B1 map as κ, and the mask as the mask.",
+    ),
+    "map-space": Entry(
+        WARNING,
+        "A known map's header is in another space than the images'",
+        "Apply the same transform to both, or to neither.",
+    ),
+    "map-scale": Entry(
+        WARNING,
+        "A known map's field of view is many times larger or smaller than the images'",
+        "Give it the voxel sizes and units that the images have.",
+    ),
+    "no-orientation": Entry(
+        WARNING,
+        "An Analyze image with no orientation is matched by shape to one that has it",
+        "Convert it to NIfTI, and check left and right.",
+    ),
+    "kappa-range": Entry(
+        WARNING,
+        "Part of the object has a known map out of range, or none (status 3)",
+        "Check the map, or widen its range in the protocol.",
+    ),
+    # Noise and the fit
+    "noise-varies": Entry(NOTICE, "The noise varies in space, so σ is taken in each place from the residuals"),
+    "noise-floor": Entry(
+        WARNING,
+        "Many samples lie near the noise floor, which makes relaxation times too long",
+        "Leave those images out of the protocol.",
+    ),
+    "snr-untrained": Entry(
+        WARNING,
+        "A model that does not refine was trained for a higher SNR",
+        "Set training.snr around the data's, and train again.",
+    ),
+    "gain": Entry(
+        WARNING,
+        "The residuals exceed the noise, and another receiver gain in one image or scan would explain them",
+        "Export all scans at one gain. Or divide by it with --gain NAME=FACTOR.",
+    ),
+    "misfit": Entry(
+        WARNING,
+        "The residuals exceed the noise, so the equation leaves something out",
+        "Look at the residual map, and use a protocol that describes the scan more fully.",
+    ),
+    "imprecise": Entry(
+        WARNING,
+        "A typical voxel's standard deviation is above 20%",
+        "Check that no scan is missing; perk analyze shows what a protocol can give.",
+    ),
+    "unusable-voxels": Entry(
+        WARNING,
+        "An image is NaN, infinite or zero in part of the object (status 2)",
+        "If that is expected, leave those voxels out of the mask.",
+    ),
+    "clipped": Entry(WARNING, "Voxels pile up at an image's maximum (status 6)", "Lower the scanner's image scaling."),
+    "at-bound": Entry(
+        WARNING,
+        "Over a tenth of the object is at a bound of the prior (status 4)",
+        "If those voxels matter, widen that range in the protocol.",
+    ),
+    "nuisance-at-bound": Entry(
+        WARNING,
+        "A parameter such as inversion sits at an implausible bound in most of the object",
+        "Check the sequence, the times and the scaling of the images; the other maps are biased too.",
+    ),
+    "not-converged": Entry(WARNING, "Over 2% of the object did not converge (status 5)", "Raise training.max_steps."),
+    "ambiguous": Entry(
+        WARNING,
+        "Over 5% of the object has a second, distant solution that fits as well (status 7)",
+        "Add images that tell them apart, or narrow the range in the protocol to the tissue's.",
+    ),
+    # Other commands
+    "outside-prior": Entry(WARNING, "A tissue to analyse lies outside the prior", "Widen that range in the protocol."),
+    "grid-edge": Entry(
+        WARNING,
+        "The least holdout cost lies on the edge of the grid",
+        "Extend it with --log2-bandwidths or --log2-regularisations.",
+    ),
+    "no-page": Entry(WARNING, "A page was not drawn", "Install the 'report' extra."),
+}
