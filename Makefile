@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slurm lint docs reproduce bench
+.PHONY: demo test test-slurm lint docs reproduce bench bench-avx2
 
 demo: .venv/report.installed
 	$(BIN)/perk train --config spgr_dess.yaml --out demo/spgr_dess.h5 --overwrite
@@ -33,6 +33,11 @@ bench: .venv/all.installed .venv-peers/installed
 	$(BIN)/python benchmarks/speed.py .venv-peers/bin/python
 	$(BIN)/python benchmarks/scaling.py
 
+# Both sides held to AVX2, as on most clusters.
+bench-avx2: .venv/all.installed .venv-peers/installed
+	PERK_CPU=haswell NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR" OPENBLAS_CORETYPE=Haswell \
+		ATEN_CPU_CAPABILITY=avx2 MKL_ENABLE_INSTRUCTIONS=AVX2 $(BIN)/python benchmarks/speed.py .venv-peers/bin/python
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -40,9 +45,9 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
 
-# The peers are never dependencies of perk.
+# The peers, and the first release, are never dependencies of perk.
 .venv-peers/installed:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet torch==2.13.0
-	.venv-peers/bin/pip install --quiet torchsim==0.0.8 sepal==1.3.2
+	.venv-peers/bin/pip install --quiet torchsim==0.0.8 "perk-cli @ git+file://localhost$(CURDIR)@b0d6d0c"
 	touch $@

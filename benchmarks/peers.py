@@ -3,6 +3,7 @@
 It reads FOLDER/in.npz. For each line on standard input it fits once, saves FOLDER/out.npy and prints the seconds.
 """
 
+import logging
 import sys
 import time
 from pathlib import Path
@@ -38,16 +39,28 @@ def torchsim(data):
     return fit
 
 
-def sepal(data):
-    from sepal.t1_fit import VFANonLinear
+def released(data):
+    """The first release of perk, which had no compiled kernel."""
+    import perk_cli
 
-    fitter, signals = VFANonLinear([2, 5, 12], 0.0054), data["signals"].T.astype(float)
-    return lambda: np.array([1000 * fitter.proc(signal)[1] for signal in signals])
+    logging.disable()
+    protocol = perk_cli.load_protocol(str(data["protocol"]))
+    model, signals, known = (
+        perk_cli.train(protocol),
+        data["signals"],
+        dict(zip(protocol.known, data["known"], strict=True)),
+    )
+
+    def fit():
+        maps = perk_cli.estimate(model, signals, known=known, threads=int(data["threads"]))
+        return [maps[name] for name in protocol.latent]
+
+    return fit
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[2])
-    work = {"torchsim": torchsim, "sepal": sepal}[sys.argv[1]](np.load(folder / "in.npz"))
+    work = {"torchsim": torchsim, "released": released}[sys.argv[1]](np.load(folder / "in.npz"))
     for _ in sys.stdin:
         start = time.perf_counter()
         result = work()

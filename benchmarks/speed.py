@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import contextmanager
 from functools import partial
@@ -11,7 +12,6 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from timing import (
-    DATA,
     ESTIMATE,
     IMAGES,
     INPUTS,
@@ -30,15 +30,17 @@ from timing import (
 import perk_cli
 from perk_cli.estimators import vpm as grid_search
 from perk_cli.estimators.forward import Forward
-from perk_cli.estimators.model import normalise
 from perk_cli.estimators.training import Sampler, relative_errors
+from perk_cli.files.protocol_file import BUNDLED
 from perk_cli.inputs.phantom import PhantomOptions, build_phantom
 from perk_cli.physics.noise import PAPER_SIGMA
 from perk_cli.physics.simulation import noisy_images
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import ordered_map, spans
 
-VOXELS = 2_000_000
+VOXELS = 6_000_000
+PEERS = str(Path(sys.argv[1]).absolute())
+FIRST_RELEASE = ("cpmg", "fisp", "ir", "myelin_dess", "se", "spgr_bssfp", "spgr_dess", "vfa", "vfa_spoiling")
 NIBABEL_ONLY = f"""
 import nibabel as nib, numpy as np
 images = [nib.load(name) for name in {[*IMAGES, "b1.nii.gz", "mask.nii.gz"]}]
@@ -51,7 +53,7 @@ for index in range(3):
 @contextmanager
 def peer(name, folder, **arrays):
     np.savez(folder / "in.npz", **arrays)
-    command = [sys.argv[1], Path(__file__).with_name("peers.py"), name, folder]
+    command = [PEERS, Path(__file__).with_name("peers.py"), name, folder]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as server:
 
         def run():
@@ -65,46 +67,57 @@ def peer(name, folder, **arrays):
 def in_memory(folder):
     protocol = perk_cli.load_protocol("spgr_dess.yaml")
     model, (images, truth) = perk_cli.train(protocol), tissue(protocol, VOXELS)
-    wide = perk_cli.train(protocol.with_training(features=1000, bandwidth=3))
+    wide = perk_cli.train(protocol.with_training(features=1000, bandwidth=3, refine=False))
     signals, drawn = Sampler(model.forward, None).unseen(100_000)
+    data = {"signals": images, "known": truth["kappa"][None], "threads": THREADS}
 
-    def ours(threads=THREADS):
-        return perk_cli.estimate(model, images, kappa=truth["kappa"], threads=threads)
-
-    def features():
-        def block(span):
-            return np.exp(wide.regression.predict([*normalise(images[:, span])[0], truth["kappa"][span]]))
-
-        return np.hstack(list(ordered_map(block, spans(VOXELS, 32768), THREADS)))
+    def ours(which=model, threads=THREADS):
+        return perk_cli.estimate(which, images, kappa=truth["kappa"], threads=threads)
 
     def errors(t1, t2):
         return f"{rmse(t1, truth['T1']):.1f} / {rmse(t2, truth['T2']):.2f}"
 
-    training = {
-        "train_signals": signals,
-        "train_known": drawn["kappa"][None],
-        "train_targets": np.array([drawn["T1"], drawn["T2"]]),
-    }
-    with peer("torchsim", folder, signals=images, known=truth["kappa"][None], threads=THREADS, **training) as theirs:
-        their_error, maps = errors(*np.load(folder / "out.npy")), ours()
-        for label, work, error in (
-            ("Default estimator in memory, 2 M voxels", ours, errors(maps["T1"], maps["T2"])),
-            ("1000 random features alone", features, errors(*features())),
-        ):
-            ratio, slow, fast = alternate(theirs, work, 7)
-            rates = f"{VOXELS / fast / 1e6:.2f} against {VOXELS / slow / 1e6:.2f} M voxels/s"
-            row(
-                label,
-                "torchsim `PERK`",
-                f"{ratio:.1f}× faster",
-                f"{rates}; T1 / T2 RMSE {error} against {their_error} ms",
-            )
-    ratio, slow, fast = alternate(lambda: ours(1), ours, 15)
+    def compare(label, which, rival, theirs, repeats):
+        maps, their_error = ours(which), errors(*np.load(folder / "out.npy"))
+        ratio, slow, fast = alternate(theirs, partial(ours, which), repeats)
+        rates = f"{VOXELS / fast / 1e6:.1f} against {VOXELS / slow / 1e6:.2f} M voxels/s"
+        row(
+            label,
+            rival,
+            f"{ratio:.1f}× faster",
+            f"{rates}; T1 / T2 RMSE {errors(maps['T1'], maps['T2'])} against {their_error} ms",
+        )
+
+    with peer("released", folder, protocol="spgr_dess.yaml", **data) as theirs:
+        compare("`perk_cli.estimate`, SPGR + DESS, 6 M voxels", model, "the first release", theirs, 9)
+    targets = np.array([drawn["T1"], drawn["T2"]])
+    training = {"train_signals": signals, "train_known": drawn["kappa"][None], "train_targets": targets}
+    with peer("torchsim", folder, **data, **training) as theirs:
+        compare("The same", model, "torchsim `PERK`", theirs, 3)
+        compare("1000 random features alone", wide, "torchsim `PERK`", theirs, 3)
+    waiting = threading.Event()
+    threading.Thread(target=waiting.wait).start()
+    ratio = alternate(partial(ours, threads=1), ours, 21)[0]
+    waiting.set()
+    change = abs(ours(threads=1)["T1"] - ours()["T1"]).max()
     row(
-        "`--threads 2`",
-        "`--threads 1`",
+        "Two threads, in a process that has others",
+        "one",
         f"{ratio:.2f}× faster",
-        f"largest change in T1: {abs(ours(1)['T1'] - maps['T1']).max():g} ms",
+        f"largest change in T1: {change:g} ms",
+    )
+
+
+def small_process(folder):
+    perk("simulate", "--config", "spgr_dess.yaml", "--shape", 64, 64, 16, "--out", ".", folder=folder)
+    perk("train", "--config", "spgr_dess.yaml", folder=folder)
+    runs = [partial(perk, *ESTIMATE, *MASK, folder=folder, python=python) for python in (sys.executable, PEERS)]
+    ratio, ours, theirs = alternate(*runs, 15)
+    row(
+        "`perk estimate`, 64×64×16, with compilation",
+        "the first release",
+        f"{ratio:.2f} of its time",
+        f"{ours:.2f} against {theirs:.2f} s",
     )
 
 
@@ -219,49 +232,75 @@ def vpm(folder):
     )
 
 
+def linear_vfa(signals, weighted):
+    """The line through S / tan a and S / sin a, with weights that make it least squares, to first order."""
+    angles = np.radians([[2], [5], [12]], dtype=np.float32)
+    x, y = signals / np.tan(angles), signals / np.sin(angles)
+    centred = x - x.mean(axis=0)
+    with np.errstate(all="ignore"):
+        e1 = (centred * y).sum(axis=0) / (centred * centred).sum(axis=0)
+        if weighted:
+            weights = np.square(np.sin(angles) / (1 - e1 * np.cos(angles)))
+            centred = weights * (x - (weights * x).sum(axis=0) / weights.sum(axis=0))
+            e1 = (centred * y).sum(axis=0) / (centred * x).sum(axis=0)
+        return -5.4 / np.log(e1)
+
+
 def vfa(folder):
-    if not DATA.is_dir():
-        row("VFA T1", "", "not run", "set PERK_SHARED to the reference data")
-        return
-    volumes = np.array(
-        [nib.load(DATA / f"whole_brain/FA{angle}.nii.gz").get_fdata(dtype=np.float32) for angle in (2, 5, 12)]
-    )
-    signals = np.ascontiguousarray(volumes[:, volumes.min(axis=0) > 10])
-    model, count, angles = (
-        perk_cli.train(perk_cli.load_protocol("vfa.yaml")),
-        signals.shape[1],
-        np.radians([[2], [5], [12]], dtype=np.float32),
-    )
+    protocol, t1 = perk_cli.load_protocol("vfa.yaml"), np.random.default_rng(0).uniform(600, 1800, VOXELS)
+    model, signals = perk_cli.train(protocol), perk_cli.simulate(protocol, {"T1": t1}, sigma=PAPER_SIGMA)
 
     def ours():
         return perk_cli.estimate(model, signals, kappa=1, threads=THREADS)["T1"]
 
-    def linear():
-        x, y = signals / np.tan(angles), signals / np.sin(angles)
-        x -= x.mean(axis=0)
-        with np.errstate(all="ignore"):
-            return -5.4 / np.log((x * y).sum(axis=0) / (x * x).sum(axis=0))
+    for weighted, rival in ((False, "a NumPy linear fit"), (True, "a weighted NumPy linear fit")):
+        theirs = partial(linear_vfa, signals, weighted)
+        detail = f"T1 RMSE {rmse(ours(), t1):.1f} against {rmse(theirs(), t1):.1f} ms"
+        row("VFA T1 in memory, 6 M voxels", rival, f"{alternate(theirs, ours, 9)[0]:.2f}× its speed", detail)
 
-    sample = np.arange(0, count, count // 1000)
-    with peer("sepal", folder, signals=signals[:, sample]) as theirs:
-        ratio, slow, fast = alternate(theirs, ours)
-    reference = np.load(folder / "out.npy")
 
-    def agreement(t1):
-        return f"{np.mean(abs(t1[sample] / reference - 1) < 0.001):.1%} of voxels within 0.1% of sepal"
-
-    rates = f"{count / fast / 1e6:.1f} M against {len(sample) / slow:.0f} voxels/s"
-    row(
-        f"VFA T1 in memory, {count / 1e6:.2f} M scanned voxels",
-        "sepal `VFANonLinear`",
-        f"{ratio * count / len(sample):,.0f}× faster",
-        f"{rates}; {agreement(ours())}",
+def reduced_ir(signals, ti, tr):
+    """Reduced-dimension least squares: for each polarity and 96 values of T1, the other two parameters are linear."""
+    grid = np.geomspace(10, 10000, 96)
+    after_ti, after_tr = np.exp(-ti / grid[:, None]), np.exp(-tr / grid[:, None])
+    plain, inverted = (1 - after_ti).astype(np.float32), (after_tr - after_ti).astype(np.float32)
+    pp, pi, ii = (
+        np.sum(a * b, axis=1, keepdims=True) for a, b in ((plain, plain), (plain, inverted), (inverted, inverted))
     )
+    best, found = np.zeros(signals.shape[1]), np.zeros(signals.shape[1])
+    for flipped in range(len(ti) + 1):
+        restored = signals * np.where(np.arange(len(ti)) < flipped, np.float32(-1), np.float32(1))[:, None]
+        p, i = plain @ restored, inverted @ restored
+        with np.errstate(all="ignore"):
+            e = np.clip(np.nan_to_num((pp * i - pi * p) / (ii * p - pi * i)), 0.5, 1.1)
+            score = np.square(p + e * i) / (pp + e * (2 * pi + e * ii))
+            top = score.argmax(axis=0).clip(1, 94)
+            before, at, after = (np.take_along_axis(score, top[None] + k, axis=0)[0] for k in (-1, 0, 1))
+            shift = np.nan_to_num(0.5 * (before - after) / (before - 2 * at + after)).clip(-1, 1)
+        peak = at - 0.25 * (before - after) * shift
+        found, best = np.where(peak > best, top + shift, found), np.maximum(peak, best)
+    return 10 * 1000 ** (found / 95)
+
+
+def inversion_recovery(folder):
+    protocol, t1 = perk_cli.load_protocol("ir.yaml"), np.random.default_rng(0).uniform(300, 2000, 500_000)
+    model, signals = perk_cli.train(protocol), perk_cli.simulate(protocol, {"T1": t1, "inversion": 0.95}, sigma=0.01)
+    ti, tr = np.array(protocol.scans[0].ti_ms), protocol.scans[0].tr_ms[0]
+
+    def ours():
+        return perk_cli.estimate(model, signals, threads=THREADS)["T1"]
+
+    def theirs():
+        return np.concatenate(
+            list(ordered_map(lambda s: reduced_ir(signals[:, s], ti, tr), spans(len(t1), 2048), THREADS))
+        )
+
+    detail = f"T1 RMSE {rmse(ours(), t1):.1f} against {rmse(theirs(), t1):.1f} ms"
     row(
-        "The same",
-        "a NumPy linear fit",
-        f"{alternate(linear, ours, 9)[0]:.2f}× its speed",
-        f"the linear fit has {agreement(linear())}",
+        "`ir.yaml`, 0.5 M voxels",
+        "reduced-dimension least squares in NumPy",
+        f"{alternate(theirs, ours)[0]:.1f}× faster",
+        detail,
     )
 
 
@@ -299,39 +338,58 @@ def fingerprinting(folder):
     )
 
 
-def sequences(folder, count=50_000):
-    """Every bundled protocol on tissue from its whole prior, and the choices for a costly one."""
-    table("SignalModel", "Training, s", "M voxels/s", "Median error at an SNR of 100")
-    names = ("spgr_dess", "vfa", "vfa_spoiling", "se", "ir", "spgr_bssfp", "myelin_dess", "fisp", "cpmg")
-    cases = [(f"`{name}.yaml`", name, {}) for name in names]
-    cases += [(f"`cpmg.yaml`, `{key}: false`", "cpmg", {key: False}) for key in ("surrogate", "refine")]
-    for label, name, changes in cases:
-        protocol, start = perk_cli.load_protocol(f"{name}.yaml").with_training(**changes), time.perf_counter()
+def sequences(folder):
+    """Every bundled protocol on tissue from its whole prior, at an SNR of 100."""
+    table("Protocol", "Training, s", "M voxels/s", "Against the first release", "Median error", "Off by over half")
+    for path in sorted(BUNDLED.glob("*.yaml")):
+        protocol, start = perk_cli.load_protocol(path), time.perf_counter()
+        if protocol.training.raw:
+            continue
         model = perk_cli.train(protocol, threads=THREADS)
         training = time.perf_counter() - start
         signals, truth = Sampler(
             Forward(model.protocol.with_training(snr=(100, 100)), model.forward.surrogate), None
-        ).unseen(2000)
-        repeats = count // 2000 * (20 if name in names[:4] else 1)
-        images, known = np.tile(signals, repeats), {key: np.tile(truth[key], repeats) for key in protocol.known}
-        run = partial(perk_cli.estimate, model, images, known=known, threads=THREADS)
-        maps, first = run(), list(protocol.latent)[:1] if name == "myelin_dess" else {"T1", "T2"} & set(protocol.latent)
-        errors = [
-            f"{key} {np.median(abs(relative_errors(protocol, key, maps[key][:2000], truth[key]))):.1%}"
-            for key in sorted(first)
-        ]
+        ).unseen(20_000)
+        repeats = {"fisp": 2, "ir": 25, "spgr_bssfp": 15}.get(
+            path.stem, 50 if protocol.costly or protocol.pools > 1 else 150
+        )
+        images, known = (
+            np.tile(signals, repeats),
+            {key: np.tile(truth[key], repeats).astype("f4") for key in protocol.known},
+        )
+        run, name = partial(perk_cli.estimate, model, images, known=known, threads=THREADS), next(iter(protocol.latent))
+        estimates, ratio = [run()[name]], ""
+        if path.stem in FIRST_RELEASE:
+            with peer(
+                "released", folder, protocol=path.name, signals=images, known=list(known.values()), threads=THREADS
+            ) as theirs:
+                ratio = f"{alternate(theirs, run, 3)[0]:.1f}×"
+            estimates.append(np.load(folder / "out.npy")[0])
+        errors = [abs(relative_errors(protocol, name, each[:20_000], truth[name])) for each in estimates]
         row(
-            label,
+            f"`{path.name}`",
             f"{training:.1f}",
-            f"{images.shape[1] / np.median([seconds(run) for _ in range(3)]) / 1e6:.2g}",
-            ", ".join(errors),
+            f"{images.shape[1] / np.median([seconds(run) for _ in range(5)]) / 1e6:.2g}",
+            ratio,
+            f"{name} " + " against ".join(f"{np.median(each):.2%}" for each in errors),
+            " against ".join(f"{np.mean(each > 0.5):.2%}" for each in errors),
         )
 
 
 if __name__ == "__main__":
     machine()
     table("Work", "Against", "Ratio", "Times and accuracy")
-    for benchmark in (in_memory, whole_process, paper_training, vpm, vfa, fingerprinting, sequences):
+    for benchmark in (
+        in_memory,
+        vfa,
+        inversion_recovery,
+        whole_process,
+        small_process,
+        paper_training,
+        vpm,
+        fingerprinting,
+        sequences,
+    ):
         if benchmark.__name__ in sys.argv[2:] or not sys.argv[2:]:
             with tempfile.TemporaryDirectory() as scratch:
                 benchmark(Path(scratch))

@@ -1,6 +1,5 @@
 """Timing and test data that the benchmarks share."""
 
-import os
 import platform
 import re
 import statistics
@@ -14,7 +13,6 @@ import numpy as np
 import perk_cli
 from perk_cli.physics.noise import PAPER_SIGMA
 
-DATA = Path(os.environ.get("PERK_SHARED", Path(__file__).parents[2] / "shared")) / "data"
 PERK = [sys.executable, "-m", "perk_cli"]
 THREADS = 2
 IMAGES = ["spgr5.nii.gz", "spgr15.nii.gz", "dess_e1.nii.gz", "dess_e2.nii.gz"]
@@ -36,9 +34,9 @@ def alternate(first, second, repeats=5):
     return statistics.median(a / b for a, b in pairs), *map(statistics.median, zip(*pairs, strict=True))
 
 
-def perk(*args, folder=None):
+def perk(*args, folder=None, python=sys.executable):
     subprocess.run(
-        [*PERK, *map(str, args), "--quiet", "--threads", str(THREADS)],
+        [python, *PERK[1:], *map(str, args), "--quiet", "--threads", str(THREADS)],
         cwd=folder,
         check=True,
         stdout=subprocess.DEVNULL,

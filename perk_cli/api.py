@@ -24,7 +24,7 @@ from perk_cli.inputs.arrays import image_set_of_arrays
 from perk_cli.inputs.phantom import check_values
 from perk_cli.inputs.value_checks import checked_survey
 from perk_cli.mapping.training import train_model
-from perk_cli.mapping.voxels import map_images
+from perk_cli.mapping.voxels import map_images, start_fitter
 from perk_cli.physics.signal_model import standard_name
 from perk_cli.physics.simulation import noisy_images
 from perk_cli.runtime.errors import PerkError, listing
@@ -120,10 +120,11 @@ def estimate(
         raise PerkError(f"sigma is {sigma}. Give a positive number, or None to estimate it.")
     journal, storage = Journal(chatty=False, flags=frozenset({"--rician"})), Storage()
     options = FitOptions(_threads(threads), uncertainty, rician)
+    fitter = start_fitter(model, options)
     given = {**(known or {}), **({} if kappa is None else {"kappa": kappa})}
     image_set, shape, order = image_set_of_arrays(model.protocol, images, given, mask, journal)
     found = checked_survey(image_set, Inputs(sigma=sigma), storage, options.threads, journal)
-    mapped = map_images(image_set, found, model, options, storage, journal)
+    mapped = map_images(image_set, found, fitter, options, storage, journal)
     maps = {name: store[0 : image_set.size].reshape(shape, order=order) for name, store in mapped.maps.items()}
     status = maps.pop("status")
     return Maps(maps, status, mapped.sigma, tuple(journal.warnings))

@@ -1,18 +1,22 @@
-"""One block of voxels through any estimator: clipped samples, the noise floor, and uncertainty."""
+"""The whole path of a voxel, from its input checks to its uncertainty. It runs on NumPy arrays, or is traced."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from perk_cli.engine.control import loop, when
 from perk_cli.estimators.forward import Forward, Known
-from perk_cli.estimators.model import Solution, conclude, normalise
-from perk_cli.estimators.refinement import project, refine, subset
-from perk_cli.estimators.small_systems import dot, gram, inverse_diagonal, solve
+from perk_cli.estimators.model import Solution, marked, normalise
+from perk_cli.estimators.noise_floor import lift_noise_floor
+from perk_cli.estimators.refinement import beside_m0, constant, project
+from perk_cli.estimators.small_systems import any_of, dot, gram, inverse_diagonal, solve, stack_rows
 from perk_cli.estimators.status import Status
+from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 
-_RICIAN_ROUNDS = 60
+_LARGEST = np.finfo(np.float32).max
 
 
 class Estimator(Protocol):
@@ -30,18 +34,37 @@ class Estimator(Protocol):
         """Whether `solve` honours `valid`."""
 
     def solve(
-        self, signals: Array, known: Known, valid: Array | None = None, sigma: Array | float = 0.0
+        self,
+        signals: Array,
+        known: Known,
+        valid: Array = ...,
+        sigma: Array | float = ...,
+        most_steps: Array | None = ...,
     ) -> Solution: ...
 
 
 @dataclass(frozen=True)
 class Extras:
-    """`rician` and `uncertainty` need `sigma`. `uncertainty` includes the `residual`."""
+    """`rician` and `uncertainty` need σ. `uncertainty` includes the `residual`."""
 
-    sigma: Array | float | None = None
     rician: bool = False
     uncertainty: bool = False
     residual: bool = False
+
+
+class Block(NamedTuple):
+    """Voxels to fit. `signals` (size, voxels) are as `Forward.observe` gives them; the rest may be one value for all.
+
+    `inside` is the mask. A sample that equals its row of `ceilings` is clipped. `sigma` is 0 where it is unknown.
+    """
+
+    signals: Array
+    known: Known
+    inside: Array = np.ones(1, bool)
+    ceilings: Array = constant(np.nan, 1)
+    sigma: Array = constant(0)
+    coils: Array = constant(1)
+    most_steps: Array = constant(np.inf)
 
 
 def map_names(latent: list[str], uncertainty: bool = False, residual: bool = False) -> list[str]:
@@ -54,95 +77,90 @@ def map_names(latent: list[str], uncertainty: bool = False, residual: bool = Fal
     return names
 
 
-def model_signals(forward: Forward, latent: Array, known: Known) -> Array:
-    """The signals at M0 = 1 for `latent` values (latent, voxels) in physical units."""
-    return forward.signals({**known, **dict(zip(forward.latent.names, latent, strict=True))})
+def unusable(protocol: SignalModel, images: Array) -> Array:
+    """The voxels of (images, voxels) that are not finite, or lack signal."""
+    broken = any_of(~np.isfinite(images))
+    if protocol.signed.any():
+        return broken | ~any_of(images != 0)
+    bright = [image.bright for image in protocol.images]
+    return broken | (any_of(images[bright] <= 0) if any(bright) else ~any_of(images > 0))
 
 
-def _lift_noise_floor(
-    forward: Forward, signals: Array, known: Known, valid: Array, solution: Solution, noise: Array | float
-) -> None:
-    """Move `solution` to the Rician maximum likelihood, by expectation-maximisation.
-
-    Each round is a least-squares fit to the expected in-phase part of the data, y I1(z) / I0(z).
-    """
-    from scipy.special import i0e, i1e
-
-    active = np.arange(signals.shape[1])
-    for _ in range(_RICIAN_ROUNDS):
-        sigma = np.broadcast_to(noise, signals.shape[1])[active]
-        measured, here, usable = signals[:, active], subset(known, active), valid[:, active]
-        before, m0 = forward.latent.encode_within(solution.latent[:, active]), solution.m0[active]
-        z = (measured / sigma) * (m0 / sigma) * model_signals(forward, solution.latent[:, active], here)
-        z = np.minimum(z, 1e12)
-        unit, norm = normalise((measured * usable * (i1e(z) / i0e(z))).astype(np.float32))
-        refined = refine(forward, unit, here, before, usable)
-        new = conclude(forward, refined, norm)
-        solution.latent[:, active], solution.m0[active], solution.status[active] = (
-            new.latent,
-            new.m0,
-            new.status,
-        )
-        moved = np.maximum(np.abs(refined.position - before).max(axis=0), np.abs(new.m0 - m0) / (m0 + sigma))
-        active = active[moved > 1e-3]
-        if not active.size:
-            return
-    solution.status[active] = Status.NOT_CONVERGED
+def out_of_range(protocol: SignalModel, known: Known) -> Array:
+    """The voxels where a known map is NaN, or beyond the protocol's prior."""
+    outside = np.zeros(1, bool)
+    for name, values in known.items():
+        low, high = protocol.known[name].support
+        outside = outside | ~((values >= low - 1e-6 * abs(low)) & (values <= high + 1e-6 * abs(high)))
+    return outside
 
 
-def _deviations_by_jacobian(
-    forward: Forward, solution: Solution, known: Known, valid: Array, sigma: Array | float
-) -> Array:
+def deviations_by_jacobian(forward: Forward, solution: Solution, known: Known, sigma: Array, valid: Array) -> Array:
     """σ² (JᵀJ)⁻¹ at the estimate: the standard deviations of M0 and the latents."""
-    stack = forward.linearise(forward.latent.encode(solution.latent), known).astype(np.float64) * valid
-    model, slopes = stack[0], stack[1:]
-    energy = dot(model, model)
-    along = dot(slopes, model) / energy
-    curvature = gram(slopes - along[:, None] * model)
-    for row in curvature:
-        row[-1] += 1e-14 * energy
-    m0 = sigma * np.sqrt(1 / energy + dot(along, solve(curvature, along)))
-    latent = np.sqrt(inverse_diagonal(curvature)) * (sigma / solution.m0.astype(np.float64))
-    return np.vstack([m0, latent * forward.latent.derivative(solution.latent)])
+    stack = forward.linearise(forward.latent.encode(solution.latent), known)
+    inverse, along, slopes = beside_m0(np.where(valid, stack, 0))
+    # A diagonal that is a little raised keeps a singular matrix positive in float32.
+    curvature = [[*row[:-1], row[-1] * (1 + 3e-7) + 1e-14 / inverse] for row in gram(slopes)]
+    m0 = sigma * np.sqrt(inverse + dot(along, solve(curvature, along)))
+    latent = np.sqrt(inverse_diagonal(curvature)) * (sigma / solution.m0)
+    return np.concatenate([m0[None], latent * forward.latent.derivative(solution.latent)])
 
 
-def _deviations_by_perturbation(estimator: Estimator, signals: Array, known: Known, sigma: Array | float) -> Array:
+def _deviations_by_perturbation(estimator: Estimator, block: Block) -> Array:
     """Noise carried through an estimator that is not least squares. Its bias is not included."""
-    halves = []
-    for nudge in (sigma * np.eye(len(signals))[:, :, None]).astype(np.float32):
-        up, down = (estimator.solve(signals + sign * nudge, known) for sign in (1, -1))
-        halves.append(np.vstack([up.m0 - down.m0, up.latent - down.latent]).astype(np.float64) / 2)
-    return np.linalg.norm(halves, axis=0)
+    size, rows = len(block.signals), 1 + len(estimator.forward.latent.names)
+
+    def nudge(state: tuple[Array, Array], block: Block, row: Array) -> tuple[tuple[Array, Array], bool]:
+        """Each image goes up by σ in one turn, and down in the next."""
+        solution = estimator.solve(block.signals + row[1:] * block.sigma, block.known)
+        values = np.concatenate([(solution.m0 / block.sigma)[None], solution.latent])
+        return (state[0] + np.where(row[0] < 0, np.square((values - state[1]) / 2), 0), values), True
+
+    turns = np.array([[sign, *(sign * unit)] for unit in np.eye(size) for sign in (1, -1)], np.float32)
+    deviations = np.sqrt(loop(nudge, (constant(0, rows), constant(0, rows)), block, turns)[0])
+    return np.concatenate([(deviations[0] * block.sigma)[None], deviations[1:]])
 
 
-def fit_block(
-    estimator: Estimator, images: Array, known: Known, extras: Extras, clipped: Array | None = None
-) -> tuple[list[Array], Array]:
-    """The maps of `map_names`, and the status, for usable `images` (images, voxels).
-
-    Samples that are `clipped` are left out where the estimator can and enough remain; else the voxel is 0.
-    """
-    forward = estimator.forward
-    signals = forward.observe(images)
-    drops = clipped is not None and estimator.refines and not forward.subspace
-    valid = ~clipped if clipped is not None and drops else np.broadcast_to(True, signals.shape)
-    solution = estimator.solve(signals, known, valid if drops else None, 0.0 if extras.sigma is None else extras.sigma)
-    if extras.rician and extras.sigma is not None:
-        _lift_noise_floor(forward, signals, known, valid, solution, extras.sigma)
+def _fit(estimator: Estimator, extras: Extras, block: Block) -> tuple[Array, Array]:
+    """Clipped samples are left out where the estimator can and enough remain; else the voxel is 0."""
+    forward, signals = estimator.forward, block.signals
+    clipped = signals == block.ceilings
+    drops = estimator.refines and not forward.subspace
+    valid = ~clipped if drops else np.ones((len(signals), 1), bool)
+    samples = np.add.reduce(np.where(valid, np.float32(1), np.float32(0)), axis=0)
+    solution = estimator.solve(signals, block.known, valid, block.sigma, block.most_steps)
+    if extras.rician:
+        solution = lift_noise_floor(forward, solution, signals, block.known, valid, block.sigma, block.coils)
     maps = [solution.m0, *solution.latent]
-    if extras.uncertainty and extras.sigma is not None:
+    if extras.uncertainty:
         if estimator.least_squares:
-            deviations = _deviations_by_jacobian(forward, solution, known, valid, extras.sigma)
+            deviations = deviations_by_jacobian(forward, solution, block.known, block.sigma, valid)
         else:
-            deviations = _deviations_by_perturbation(estimator, signals, known, extras.sigma)
-        maps += list(np.fmin(deviations, np.finfo(np.float32).max))
+            deviations = _deviations_by_perturbation(estimator, block)
+        maps += list(np.where(deviations < _LARGEST, deviations, _LARGEST))
     if extras.uncertainty or extras.residual:
-        latent = forward.latent.clip(solution.latent)
-        residual = project(model_signals(forward, latent, known) * valid, (signals * valid).astype(np.float64))[1]
-        maps.append(np.sqrt(dot(residual, residual) / valid.sum(axis=0)))
-    if clipped is not None:
-        touched = clipped.any(axis=0)
-        lost = valid.sum(axis=0) <= len(solution.latent) if drops else touched
-        solution.status[lost | (touched & (solution.status == Status.FITTED))] = Status.CLIPPED
-        maps = [np.where(lost, 0, values) for values in maps]
-    return maps, solution.status
+        unit, norm = normalise(np.where(valid, signals, 0))
+        model = forward.signals_at(forward.latent.clip(solution.latent), block.known)
+        residual = project(np.where(valid, model, 0), unit)[1]
+        maps.append(norm * np.sqrt(dot(residual, residual) / samples))
+
+    touched, values = any_of(clipped), stack_rows(maps)
+    lost = samples <= len(solution.latent) if drops else touched
+    broken = any_of(~np.isfinite(values))
+    status = marked(solution.status, broken, Status.UNUSABLE_INPUT)
+    status = marked(status, lost | (touched & (status == Status.FITTED)), Status.CLIPPED)
+    return np.where(lost | broken, 0, values), status
+
+
+def fit_block(estimator: Estimator, extras: Extras, block: Block) -> tuple[Array, Array]:
+    """The maps of `map_names` (maps, voxels), which are 0 where nothing is fitted, and each voxel's status."""
+    forward, signals = estimator.forward, block.signals
+    if forward.subspace:  # the images were checked before they were projected
+        faulty = any_of(~np.isfinite(signals))
+    else:
+        faulty = unusable(forward.protocol, signals)
+        block = block._replace(signals=np.maximum(signals, 0))
+    status = marked(constant(Status.FITTED), out_of_range(forward.protocol, block.known), Status.KAPPA_OUT_OF_RANGE)
+    status = marked(marked(status, faulty, Status.UNUSABLE_INPUT), block.inside == 0, Status.OUTSIDE_MASK)
+    rows = len(map_names(forward.latent.names, extras.uncertainty, extras.residual))
+    return when(status == Status.FITTED, partial(_fit, estimator, extras), block, (constant(0, rows), status))

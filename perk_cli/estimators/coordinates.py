@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from perk_cli.estimators.small_systems import single
 from perk_cli.physics.priors import Prior
 from perk_cli.physics.tissue import Array
 
@@ -20,25 +21,19 @@ class Coordinates:
 
     def encode(self, values: Array) -> Array:
         """From physical values, of shape (parameters, voxels)."""
-        return np.array([row / unit if unit else np.log(row) for row, unit in zip(values, self.units, strict=True)])
+        return np.stack([row / unit if unit else np.log(row) for row, unit in zip(values, self.units, strict=True)])
 
     def clip(self, values: Array) -> Array:
         """The nearest physical values inside the prior."""
         return np.clip(values, self.support[:, :1], self.support[:, 1:])
 
     def encode_within(self, values: Array) -> Array:
-        """The nearest point inside the prior, in float32."""
-        return self.encode(self.clip(values)).astype(np.float32)
+        """The nearest point inside the prior."""
+        return single(self.encode(self.clip(values)))
 
     def decode(self, position: Array) -> Array:
         """Physical values from coordinates, of shape (parameters, voxels)."""
-        values = np.empty_like(position)
-        for row, out, unit in zip(position, values, self.units, strict=True):
-            if unit:
-                np.multiply(row, unit, out=out)
-            else:
-                np.exp(row, out=out)
-        return values
+        return np.stack([row * unit if unit else np.exp(row) for row, unit in zip(position, self.units, strict=True)])
 
     def named(self, position: Array) -> dict[str, Array]:
         """The physical values at `position`, by name."""
@@ -46,4 +41,4 @@ class Coordinates:
 
     def derivative(self, values: Array) -> Array:
         """The change of each physical value per unit of its coordinate."""
-        return np.array([np.full_like(row, u) if u else row for row, u in zip(values, self.units, strict=True)])
+        return np.stack([0 * row + u if u else row for row, u in zip(values, self.units, strict=True)])

@@ -1,21 +1,23 @@
-"""The signal model as estimators see it: in search coordinates, in float32, with its Jacobian."""
+"""The signal model as estimators see it: in search coordinates, with its Jacobian, on real or traced arrays."""
 
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
+from perk_cli.engine.derivative import derivative
+from perk_cli.engine.traced import is_traced, traced
 from perk_cli.estimators.coordinates import Coordinates
 from perk_cli.estimators.protocol import Protocol
+from perk_cli.estimators.small_systems import dot, stack_rows
 from perk_cli.estimators.subspace import Subspace, learn_subspace
 from perk_cli.estimators.surrogate import MAX_ERROR, Surrogate, learn_surrogate
 from perk_cli.physics.signal_model import Values
 from perk_cli.physics.simulation import exact_amplitudes
-from perk_cli.physics.tissue import Array, Tissue
+from perk_cli.physics.tissue import Array
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import single_blas
 
-Known = Mapping[str, Array]
+Known = dict[str, Array]
 SUBSPACE_ABOVE_IMAGES = 64
 _DIFFERENCE_STEP = 1e-6
 
@@ -28,12 +30,6 @@ class Forward:
         self.latent = Coordinates(protocol.latent)
         self.box = Coordinates(protocol.priors)
         self.size = len(subspace.basis) if subspace else len(protocol.images)
-        self._analytic = protocol.pools == 1 and all(
-            not scan.costly and p.name in scan.analytic
-            for scan in protocol.scans
-            for p in scan.parameters
-            if p.name in protocol.latent
-        )
         self._keeps_sign = protocol.signed.all() or (
             protocol.pools == 1 and all(scan.nonnegative for scan in protocol.scans)
         )
@@ -47,29 +43,49 @@ class Forward:
         """How many of a voxel's samples are left to judge the fit by."""
         return self.size - len(self.protocol.latent) - 1
 
+    @property
+    def folded(self) -> bool:
+        """Whether the signals are magnitudes of a model that may be negative, which `linearise` leaves signed."""
+        return not (self._keeps_sign or self.subspace)
+
     def observe(self, images: Array) -> Array:
         """Measured images (images, voxels) as signals."""
         return self.subspace.project(images, self.protocol.signed) if self.subspace else images
 
     def in_box(self, values: Values) -> Array:
         """Latent and known parameters scaled to [−1, 1]."""
-        position = self.box.encode(np.array(np.broadcast_arrays(*(values[name] for name in self.box.names))))
+        position = self.box.encode(stack_rows([values[name] for name in self.box.names]))
         return (2 * position - (self.box.low + self.box.high)) / (self.box.high - self.box.low)
+
+    def amplitudes(self, values: Known) -> Array:
+        """Noiseless images at M0 = 1, with their signs."""
+        if self.surrogate:
+            return self.surrogate.combine(self.surrogate.coefficients, self.in_box(values))
+        return self.protocol.amplitudes(values)
 
     def images(self, values: Known) -> Array:
         """Noiseless images at M0 = 1, before any projection."""
-        if self.surrogate:
-            amplitudes = self.surrogate.combine(self.surrogate.coefficients, self.in_box(values))
-        else:
-            amplitudes = self.protocol.amplitudes(values)
-        return amplitudes if self._keeps_sign else np.abs(amplitudes, out=amplitudes, where=self._magnitudes)
+        amplitudes = self.amplitudes(values)
+        return (
+            amplitudes if self._keeps_sign else np.where(self.protocol.signed[:, None], amplitudes, np.abs(amplitudes))
+        )
+
+    def _projected(self, images: Array) -> Array:
+        if not self.subspace:
+            return images
+        if is_traced(images):
+            return np.stack([dot(row[:, None], images) for row in self.subspace.basis])
+        return self.subspace.basis @ images
 
     def signals(self, values: Known) -> Array:
         """Noiseless signals at M0 = 1, as `observe` would give them."""
         if self.surrogate and self._keeps_sign:
             return self.surrogate.combine(self._series[: self.size], self.in_box(values))
-        images = self.images(values)
-        return self.subspace.basis @ images if self.subspace else images
+        return self._projected(self.images(values))
+
+    def signals_at(self, latent: Array, known: Known) -> Array:
+        """The same for `latent` values (latent, voxels) in physical units."""
+        return self.signals({**known, **dict(zip(self.latent.names, latent, strict=True))})
 
     def linearise(self, position: Array, known: Known) -> Array:
         """The signal, then its derivative along each latent coordinate: (1 + latent, size, voxels)."""
@@ -79,14 +95,25 @@ class Forward:
             if self._keeps_sign:
                 return stack
         else:
-            stack = (self._by_slopes if self._analytic else self._by_differences)(position, known)
+            stack = (self._by_tracing if is_traced(position) else self._by_differences)(position, known)
+        if not self.subspace:
+            return stack
         if not self._keeps_sign:
-            stack *= np.where((stack[0] < 0) & self._magnitudes, np.float32(-1), np.float32(1))
-        return self.subspace.basis @ stack if self.subspace else stack
+            stack = np.where((stack[0] < 0) & ~self.protocol.signed[:, None], -stack, stack)
+        return np.stack([self._projected(each) for each in stack])
 
-    @property
-    def _magnitudes(self) -> Array:
-        return ~self.protocol.signed[:, None]
+    def _by_tracing(self, position: Array, known: Known) -> Array:
+        signal = list(self.protocol.amplitudes({**known, **self.latent.named(position)})[:, 0])
+        return traced([signal, *(derivative(signal, variable) for variable in position[:, 0])])[:, :, None]
+
+    def _by_differences(self, position: Array, known: Known) -> Array:
+        stack = np.empty((1 + len(position), len(self.protocol.images), position.shape[1]), np.float32)
+        position = position.astype(np.float64)
+        stack[0] = base = self.protocol.amplitudes({**known, **self.latent.named(position)})
+        for out, step in zip(stack[1:], _DIFFERENCE_STEP * np.eye(len(position))[:, :, None], strict=True):
+            moved = self.protocol.amplitudes({**known, **self.latent.named(position + step)})
+            out[...] = (moved - base) / _DIFFERENCE_STEP
+        return stack
 
     @cached_property
     def _series(self) -> Array:
@@ -98,33 +125,6 @@ class Forward:
         if self.subspace and self._keeps_sign:
             series = self.subspace.basis @ series
         return series.reshape(-1, series.shape[-1])
-
-    def _by_slopes(self, position: Array, known: Known) -> Array:
-        latent = self.latent.named(position)
-        tissue = Tissue({**self.protocol.constants, **known, **latent}, np.float32)
-        stack = np.empty((1 + len(latent), len(self.protocol.images), position.shape[1]), np.float32)
-        row = 0
-        for scan, images in zip(self.protocol.scans, self.protocol.scan_images, strict=True):
-            rows = stack[:, row : row + len(images)]
-            rows[0], slopes = scan.slopes(tissue)
-            for out, name in zip(rows[1:], latent, strict=True):
-                out[...] = slopes.get(name, 0)
-            row += len(images)
-        for slope, (name, value), unit in zip(stack[1:], latent.items(), self.latent.units, strict=True):
-            if not self.protocol.parameters[name].positive:
-                slope *= unit or value
-            elif unit:
-                slope *= unit / value
-        return stack
-
-    def _by_differences(self, position: Array, known: Known) -> Array:
-        stack = np.empty((1 + len(position), len(self.protocol.images), position.shape[1]), np.float32)
-        position = position.astype(np.float64)
-        stack[0] = base = self.protocol.amplitudes({**known, **self.latent.named(position)})
-        for out, step in zip(stack[1:], _DIFFERENCE_STEP * np.eye(len(position))[:, :, None], strict=True):
-            moved = self.protocol.amplitudes({**known, **self.latent.named(position + step)})
-            out[...] = (moved - base) / _DIFFERENCE_STEP
-        return stack
 
 
 def build_forward(protocol: Protocol, threads: int, journal: Journal) -> Forward:

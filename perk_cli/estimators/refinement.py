@@ -1,28 +1,59 @@
-"""Damped Gauss-Newton steps on the signal model, with M0 projected out, inside the prior's bounds."""
+"""Damped Gauss-Newton steps on the signal model, with M0 projected out, inside the prior's bounds.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+This is the one solver. It runs as it stands on NumPy arrays, and is traced into the compiled kernel.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from perk_cli.engine.control import loop
 from perk_cli.estimators.forward import Forward, Known
-from perk_cli.estimators.small_systems import Triangle, dot, gram, solve
+from perk_cli.estimators.small_systems import Triangle, any_of, dot, gram, largest, single, solve
 from perk_cli.physics.tissue import Array
 
 _LONGEST_STEP = 2.0
-_LEAST_DAMPING = np.float32(3e-7)
+_LEAST_DAMPING = 3e-7
 _TINY = 1e-30
+_STRICT_STEPS = 7
+_NO_FIT = 0.03
+"""A cost above this leaves a sixth of the signal unexplained, as in air. Such a voxel stops ten times as far out."""
 
 
-@dataclass
-class Refined:
-    """Where refinement ended, in search coordinates."""
+class Problem(NamedTuple):
+    """What to fit: signals of `unit` norm (size, voxels), and the `known` values.
+
+    `valid` is False for samples to leave out, which are 0 in `unit`. Where the signals are magnitudes, `polarity` says
+    which sign each had, or is 0 to take the model's own.
+    """
+
+    unit: Array
+    known: Known
+    valid: Array
+    polarity: Array
+
+
+class Descent(NamedTuple):
+    """Where a voxel's descent stands, in search coordinates. `scale` is M0 for the unit signal.
+
+    The last step was taken from `origin`, where the cost was `cost` and a `fall` was promised; `stride` is the share of
+    the Gauss-Newton step that it took. `least` is the lowest cost that has been seen, or surely reached.
+    """
 
     position: Array
     scale: Array
-    """M0 for the unit signal."""
     converged: Array
-    ambiguous: Array | bool = False
+    least: Array
+    origin: Array
+    cost: Array
+    fall: Array
+    stride: Array
+    damping: Array
+
+
+def constant(value: float, rows: int | None = None) -> Array:
+    """One float32 for all voxels, as a row or as several."""
+    return np.full((1,) if rows is None else (rows, 1), value, np.float32)
 
 
 def subset(known: Known, chosen: Array) -> Known:
@@ -36,168 +67,100 @@ def project(model: Array, measured: Array) -> tuple[Array, Array]:
     return scale, measured - scale * model
 
 
-def _hold_at_bounds(forward: Forward, position: Array, gradient: Array, curvature: Triangle) -> None:
-    """Take out of the system each coordinate that lies on a bound and is pushed against it."""
-    below, above = position <= forward.latent.low, position >= forward.latent.high
-    if below.any() or above.any():
-        free = ~((below & (gradient < 0)) | (above & (gradient > 0)))
-        gradient *= free
-        for i, row in enumerate(curvature):
-            for j in range(i):
-                row[j] *= free[i] & free[j]
+def beside_m0(stack: Array) -> tuple[Array, Array, Array]:
+    """From a signal and its slopes: 1 / its energy, each slope's share along it, and the slopes less that share.
 
-
-def _gauss_newton(
-    forward: Forward, unit: Array, known: Known, position: Array, damping: Array, valid: Array | None
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The cost and M0 here; a step; the fall in cost that it promises; and how M0 falls along each axis."""
-    stack = forward.linearise(position, known)
-    if valid is not None:
-        stack *= valid
+    A change of M0 makes up for the share, so only the rest tells of a parameter.
+    """
     model, slopes = stack[0], stack[1:]
-    products = dot(stack, model)
-    inverse = 1 / (products[0] + _TINY)
+    inverse = 1 / (dot(model, model) + _TINY)
+    along = np.stack([dot(slope, model) for slope in slopes]) * inverse
+    return inverse, along, slopes - along[:, None] * model
+
+
+def _held_at_bounds(forward: Forward, position: Array, pull: Array, curvature: Triangle) -> tuple[Array, Triangle]:
+    """The system without each coordinate that lies on a bound and is pushed against it."""
+    held = ((position <= forward.latent.low) & (pull < 0)) | ((position >= forward.latent.high) & (pull > 0))
+    coupled = [
+        [entry if i == j else np.where(held[i] | held[j], 0, entry) for j, entry in enumerate(row)]
+        for i, row in enumerate(curvature)
+    ]
+    return np.where(held, 0, pull), coupled
+
+
+def _gauss_newton(forward: Forward, problem: Problem, now: Descent) -> tuple[Array, Array, Array, Array, Array]:
+    """The cost and M0 here; a step; the fall in cost that it promises; and how M0 falls along each axis."""
+    stack = np.where(problem.valid, forward.linearise(now.position, problem.known), 0)
+    model, unit = stack[0], problem.unit
+    if forward.folded:
+        unit = np.where(np.where(problem.polarity == 0, model, problem.polarity) < 0, -unit, unit)
+    inverse, along, slopes = beside_m0(stack)
     scale = dot(model, unit) * inverse
-    along = products[1:] * inverse
-    slopes -= along[:, None] * model
-    model *= -scale
-    model += unit  # now the residual
-    products = dot(stack, model)
-    cost, pull = products[0], products[1:]
-    gradient = pull / (scale + _TINY)
-    curvature = gram(slopes)
-    _hold_at_bounds(forward, position, gradient, curvature)
-    ridge = damping * sum((row[-1] for row in curvature[1:]), curvature[0][0]) + _TINY
-    for row in curvature:
-        row[-1] += ridge
-    step = solve(curvature, gradient)
-    return cost, scale, step, dot(step, pull) * scale, along
+    residual = unit - scale * model
+    pull = np.stack([dot(slope, residual) for slope in slopes]) / (scale + _TINY)
+    pull, curvature = _held_at_bounds(forward, now.position, pull, gram(slopes))
+    ridge = now.damping * sum(row[-1] for row in curvature) + _TINY
+    step = solve([[*row[:-1], row[-1] + ridge] for row in curvature], pull)
+    return dot(residual, residual), scale, step, dot(step, pull) * scale * scale, along
 
 
-@dataclass
-class _Attempt:
-    """The step that each active voxel last took: from where, at what cost, and for what promised fall."""
+def _next_stride(last: Descent, cost: Array) -> Array:
+    """With a large residual the cost curves more than Gauss-Newton thinks, and full steps go to and fro.
 
-    origin: Array
-    cost: Array
-    fall: Array
-    stride: Array
-    """The share of the Gauss-Newton step that was taken."""
-
-    def next_stride(self, cost: Array) -> Array:
-        """With a large residual the cost curves more than Gauss-Newton thinks, and full steps go to and fro.
-
-        The fall that was seen gives the true curvature along the last step.
-        """
-        stiffness = (2 - (self.cost - cost) / (self.fall * self.stride)) / self.stride
-        return np.where(np.isfinite(stiffness), 1 / np.clip(stiffness, 1, 8), self.stride)
+    The fall that was seen gives the true curvature along the last step.
+    """
+    promised = last.fall * last.stride
+    stride = promised * last.stride / (2 * promised - (last.cost - cost))
+    return np.where(stride > 0, np.clip(stride, 0.125, 1), 1)
 
 
 def refine(
-    forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None, strictness: float = 1
-) -> Refined:
-    """Descend from `start` (latent, voxels), to fit signals of unit norm. Each voxel stops on its own.
+    forward: Forward, problem: Problem, start: Array, strictness: float = 1, most_steps: Array | None = None
+) -> Descent:
+    """Descend from `start` (latent, voxels). Each voxel stops on its own, after `most_steps` if that is given.
 
-    `valid` (size, voxels) is False for samples to leave out, which must be zero in `unit`.
     A step below the tolerance is taken without a check: the error left is about its square.
     Where the cost is flat, a voxel stops once its step is below 3 × tolerance standard deviations.
+    The tolerance is divided by `strictness` for the first few steps, which is enough for all but a flat valley.
     """
     settings, low, high = forward.protocol.training, forward.latent.low, forward.latent.high
-    tolerance = settings.tolerance / strictness
-    negligible = (3 * tolerance) ** 2 / max(forward.degrees_of_freedom, 1)
-    position = np.clip(start, low, high)
-    damping, stride = np.full(1, _LEAST_DAMPING), np.ones(1, np.float32)
-    result, active, last = None, None, None
-    for number in range(settings.max_steps):
-        cost, scale, step, fall, along = _gauss_newton(forward, unit, known, position, damping, valid)
-        length = np.abs(step).max(axis=0)
+
+    def descend(last: Descent, given: tuple[Problem, Array], row: Array) -> tuple[Descent, Array]:
+        number = row[0]
+        cost, scale, step, fall, along = _gauss_newton(forward, given[0], last)
+        length = largest(step)
         # Damping shortens a step without bringing the minimum nearer, so a damped voxel must go on for longer.
-        share = np.where(damping > 100 * _LEAST_DAMPING, np.float32(0.1), np.float32(1))
+        share = np.where(last.damping > 100 * _LEAST_DAMPING, np.float32(0.1), np.float32(1))
+        tolerance = np.where(
+            number > _STRICT_STEPS, np.float32(settings.tolerance), np.float32(settings.tolerance / strictness)
+        )
         small = length < tolerance * share
-        done = small | (fall < (negligible * share) * cost)
-        if last and number > 1:  # most tissue has converged before this costs anything
-            stride = last.next_stride(cost)
-        taken = np.minimum(stride, _LONGEST_STEP / (length + _TINY))
-        step *= taken * (small | ~done)
-        following = np.clip(position + step, low, high)
-        scale -= scale * dot(along, following - position)
+        negligible = np.square(3 * tolerance) * share / max(forward.degrees_of_freedom, 1)
+        if strictness == 1:
+            negligible = negligible * np.where(cost > _NO_FIT, np.float32(100), np.float32(1))
+        done = small | (fall < negligible * cost)
+        stride = np.minimum(np.where(number > 2, _next_stride(last, cost), 1), _LONGEST_STEP / (length + _TINY))
+        following = np.clip(last.position + step * np.where(small | ~done, stride, 0), low, high)
+        scale = scale - scale * dot(along, following - last.position)
 
         # A step that raised the cost is taken back, and tried again with more damping.
-        failed = ~np.isfinite(length) | (cost > last.cost * 1.0001 + 1e-12) if last else ~np.isfinite(length)
-        relaxed = np.maximum(damping / 3, _LEAST_DAMPING)
-        if failed.any():
-            following = np.where(failed, last.origin if last else position, following)
-            position, cost[failed], done[failed] = np.where(failed, following, position), np.inf, False
-            relaxed = np.where(failed, np.maximum(damping * 30, 0.01), relaxed)
+        failed = any_of(~np.isfinite(step)) | (cost > last.cost * 1.0001 + 1e-12)
+        done = done & ~failed
+        now = Descent(
+            position=np.where(failed, last.origin, following),
+            scale=np.where(failed, last.scale, scale),
+            converged=done,
+            least=np.where(failed, last.least, np.where(small, cost - fall, cost)),
+            origin=np.where(failed, last.origin, last.position),
+            cost=np.where(failed, np.inf, cost),
+            fall=fall,
+            stride=stride,
+            damping=np.where(failed, np.maximum(last.damping * 30, 0.01), np.maximum(last.damping / 3, _LEAST_DAMPING)),
+        )
+        return now, ~done & (number < given[1])
 
-        if result is None:
-            result = Refined(following, scale, done)
-        else:
-            for out, row in zip(result.position, following, strict=True):
-                out[active] = row
-            result.scale[active], result.converged[active] = scale, done
-        going = np.flatnonzero(~done)
-        if not going.size:
-            return result
-        active = going if active is None else active.take(going)
-        last = _Attempt(*(values.take(going, axis=-1) for values in (position, cost, fall, taken)))
-        position, unit, known = following.take(going, axis=1), unit.take(going, axis=1), subset(known, going)
-        damping = relaxed.take(going) if relaxed.size > 1 else relaxed
-        valid = None if valid is None else valid.take(going, axis=1)
-    assert result is not None
-    result.scale[active] = _evaluate(forward, unit, known, position, valid)[0]
-    return result
-
-
-def _evaluate(forward: Forward, unit: Array, known: Known, position: Array, valid: Array | None) -> tuple[Array, Array]:
-    model = forward.signals({**known, **forward.latent.named(position)})
-    scale, residual = project(model if valid is None else model * valid, unit)
-    return scale, dot(residual, residual)
-
-
-def _starts(forward: Forward, first: Array, best: Array) -> Iterator[Array]:
-    """Two thirds of the restarts are spread evenly around the prior; the rest hop about `best`, as it improves.
-
-    They move along the first parameter that has several minima. Any other such one tries its two ends in turn.
-    """
-    low, width = forward.latent.low, forward.latent.high - forward.latent.low
-    count, (axis, *others) = (
-        forward.protocol.training.restarts or 0,
-        np.flatnonzero(forward.protocol.multimodal).tolist() or [0],
-    )
-    near = count // 6 * 2
-    ends = (0.1, 0.9)
-    moves = [(first, (n + 1) / (count - near + 1), ends[n % 2]) for n in range(count - near)]
-    for n, size in enumerate(np.geomspace(0.04, 0.02, near // 2).tolist()):
-        moves += [(best, size, ends[n % 2]), (best, -size, ends[1 - n % 2])]
-    for origin, offset, end in moves:
-        start = origin.copy()
-        start[axis] = low[axis] + (origin[axis] - low[axis] + offset * width[axis]) % width[axis]
-        start[others] = low[others] + end * width[others]
-        yield start
-
-
-def refine_globally(
-    forward: Forward, unit: Array, known: Known, start: Array, valid: Array | None = None, tie: Array | float = 0.0
-) -> Refined:
-    """`refine`, then again from points around the best so far, for models with local minima.
-
-    A voxel is ambiguous if a distant minimum costs at most `tie` more than the best.
-    """
-    best = refine(forward, unit, known, start, valid)
-    if not forward.protocol.training.restarts:
-        return best
-    best_cost = _evaluate(forward, unit, known, best.position, valid)[1]
-    ends = [(best.position.copy(), best_cost.copy())]
-    for elsewhere in _starts(forward, best.position.copy(), best.position):
-        other = refine(forward, unit, known, elsewhere, valid, strictness=0.4)
-        cost = _evaluate(forward, unit, known, other.position, valid)[1]
-        ends.append((other.position, np.where(other.converged, cost, np.inf)))
-        better = cost < best_cost * 0.9999
-        best.position[:, better], best_cost[better] = other.position[:, better], cost[better]
-    best = refine(forward, unit, known, best.position, valid, strictness=10)
-    flagged = [prior.flag_bounds for prior in forward.protocol.latent.values()]
-    for position, cost in ends:
-        distant = (np.abs(position - best.position)[flagged] > 0.7).any(axis=0)
-        best.ambiguous = best.ambiguous | (distant & (cost < best_cost + tie + 1e-6))
-    return best
+    start = single(np.clip(start, low, high))
+    unknown, one = constant(np.inf), constant(1)
+    first = Descent(start, constant(0), np.zeros(1, bool), unknown, start, unknown, one, one, constant(_LEAST_DAMPING))
+    numbers = np.arange(1, settings.max_steps + 1, dtype=np.float32)[:, None]
+    return loop(descend, first, (problem, unknown if most_steps is None else most_steps), numbers)

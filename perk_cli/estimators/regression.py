@@ -5,7 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from perk_cli.engine.control import loop
+from perk_cli.engine.elementary import cos_of_turns
+from perk_cli.engine.graph import Untraceable
+from perk_cli.engine.traced import elementwise, is_traced
 from perk_cli.estimators.kernels import ExactKernel, Kernel, RandomFeatures
+from perk_cli.estimators.small_systems import dot
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import ordered_map, single_blas, spans
@@ -46,6 +51,8 @@ class Regression:
 
     def predict(self, regressors: Array | Sequence[Array]) -> Array:
         """The targets (targets, voxels) in float32, from one row for each regressor."""
+        if is_traced(*regressors):
+            return self._predict_in_kernel(np.stack(list(regressors)))
         count, table = len(regressors[0]), self.kernel.table
         # Every product has one shape, so a voxel's rounding does not depend on where it lies in a block.
         width = max(64, _CACHE_VALUES // len(table) // 64 * 64)
@@ -58,6 +65,21 @@ class Regression:
         linear = self.linear.astype(table.dtype)
         out += linear @ inputs if linear[:, :-1].any() else linear[:, -1:]
         return out[:, :count].astype(np.float32, copy=False)
+
+    def _predict_in_kernel(self, regressors: Array) -> Array:
+        """The same as a loop over the features, each of which is used as soon as it is made."""
+        if isinstance(self.kernel, ExactKernel):
+            raise Untraceable("the exact kernel needs float64")
+        inputs = (regressors - self.scaling.centre[:, None]) / self.scaling.bandwidth[:, None]
+        count = len(inputs)
+
+        def add_feature(targets: Array, inputs: Array, row: Array) -> tuple[Array, bool]:
+            turns = np.add.reduce(np.concatenate([row[count : count + 1], row[:count] * inputs]), axis=0)
+            return targets + row[count + 1 :] * elementwise(cos_of_turns, turns), True
+
+        rows = np.hstack([self.kernel.table.astype(np.float64) / (2 * np.pi), self.weights.T])
+        start = np.stack([dot(row[:-1, None], inputs) + row[-1] for row in self.linear])
+        return loop(add_feature, start, inputs, rows)
 
 
 @dataclass(frozen=True)

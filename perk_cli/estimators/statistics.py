@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.model import Model
 from perk_cli.physics.noise import add_noise
 from perk_cli.physics.tissue import Array
@@ -49,11 +50,12 @@ def monte_carlo(
     truth, signals = _truth(model, tissue)
     known = {name: np.full(1, tissue[name], np.float32) for name in model.protocol.known}
 
+    fitter = Fitter(model)
+
     def block(span: slice) -> Array:
         rng = np.random.default_rng([seed, span.start])
         noisy = add_noise(np.repeat(signals, span.stop - span.start, axis=1), sigma, model.protocol.signed, rng)
-        with np.errstate(all="ignore"):
-            solution = model.solve(model.forward.observe(noisy), known)
+        solution = fitter.solve(model.forward.observe(noisy), known)
         return np.vstack([solution.m0, solution.latent])
 
     estimates = np.hstack(list(ordered_map(block, spans(draws, 4096), threads))).astype(np.float64)

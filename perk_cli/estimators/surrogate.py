@@ -6,12 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from perk_cli.engine.control import choose, loop
+from perk_cli.engine.traced import is_traced
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import spans
 
 MAX_ERROR = 1e-3
 _TAIL = 1e-5
+_SLOPE_TAIL = 1e-4
+"""A slope only steers the steps, so it can do with far fewer terms than the signal."""
 _PROBE_NODES = 64
+_SUMS_AT_ONCE = 16
 _MAX_GRID_VALUES = 20_000_000
 _MAX_GRID_POINTS = 200_000
 
@@ -30,6 +35,8 @@ class Surrogate:
 
     def combine(self, coefficients: Array, position: Array) -> Array:
         """The series with any `coefficients` (rows, terms) at `position` (axes, voxels)."""
+        if is_traced(position):
+            return self._combine_in_kernel(coefficients, position)
         polynomials = [
             chebyshev.chebvander(row.astype(np.float32), int(degrees.max())).T.astype(np.float32, copy=False)
             for row, degrees in zip(position, self.degrees.T, strict=True)
@@ -42,6 +49,29 @@ class Surrogate:
             np.matmul(coefficients, basis, out=out[:, span])
         return out
 
+    def _combine_in_kernel(self, coefficients: Array, position: Array) -> Array:
+        """The same as loops over the terms, each for as many rows as there are registers to sum them in."""
+        axes = len(position)
+        polynomials = []
+        for x, degrees in zip(position, self.degrees.T, strict=True):
+            rising = [0 * x + 1, x]
+            while len(rising) <= degrees.max():
+                rising.append(2 * x * rising[-1] - rising[-2])
+            polynomials.append(np.stack(rising))
+
+        def add_term(sums: Array, polynomials: tuple[Array, ...], row: Array) -> tuple[Array, bool]:
+            factors = np.stack([choose(each, degree) for each, degree in zip(polynomials, row, strict=False)])
+            return sums + row[axes:] * np.multiply.reduce(factors, axis=0), True
+
+        groups = np.array_split(coefficients, -(-len(coefficients) // _SUMS_AT_ONCE))
+        tables = [
+            np.hstack([self.degrees, group.T])[group.any(axis=0) | (np.arange(len(self.degrees)) == 0)]
+            for group in groups
+        ]
+        return np.concatenate(
+            [loop(add_term, np.zeros((len(rows.T) - axes, 1)), tuple(polynomials), rows) for rows in tables]
+        )
+
     def derivative(self, axis: int) -> Array:
         """The coefficients of the derivative along an axis. Every lower degree of a term is a term too."""
         index = {tuple(degrees): term for term, degrees in enumerate(self.degrees.tolist())}
@@ -50,6 +80,8 @@ class Surrogate:
             for lower in range(degrees[axis] - 1, -1, -2):
                 target = index[(*degrees[:axis], lower, *degrees[axis + 1 :])]
                 out[target] += source[term] * degrees[axis] * (2 if lower else 1)
+        size = np.linalg.norm(out, axis=1)
+        out[size < _SLOPE_TAIL * size.max()] = 0
         return out.T.astype(np.float32)
 
 

@@ -111,7 +111,9 @@ def fit(sampler: Sampler, threads: int, journal: Journal) -> Model:
 
     with single_blas(), np.errstate(all="ignore"):
         signals, truth = sampler.unseen(2000)
-        solution = model.solve(signals, {name: truth[name].astype(np.float32) for name in protocol.known})
+        solution = model.solve(
+            signals.astype(np.float32), {name: truth[name].astype(np.float32) for name in protocol.known}
+        )
     errors = {}
     for name, estimate in zip(["M0", *protocol.latent], [solution.m0, *solution.latent], strict=True):
         relative = np.abs(relative_errors(protocol, name, estimate, truth[name]))

@@ -8,14 +8,14 @@ from scipy.cluster.vq import kmeans2, vq
 from scipy.spatial import KDTree
 
 from perk_cli.estimators.forward import Forward, Known
-from perk_cli.estimators.model import Solution
+from perk_cli.estimators.model import Solution, marked
 from perk_cli.estimators.protocol import Protocol
+from perk_cli.estimators.refinement import constant
 from perk_cli.estimators.status import Status
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError
-from perk_cli.runtime.forking import unordered_map
 from perk_cli.runtime.journal import Journal
-from perk_cli.runtime.parallel import spans
+from perk_cli.runtime.parallel import ordered_map, spans
 
 MAX_DICTIONARY_BYTES = 2e9
 TREE_UP_TO_SIZE = 12
@@ -139,7 +139,14 @@ class GridSearch:
         atoms /= norms
         return atoms, norms
 
-    def solve(self, signals: Array, known: Known, valid: Array | None = None, sigma: Array | float = 0.0) -> Solution:
+    def solve(
+        self,
+        signals: Array,
+        known: Known,
+        valid: Array | None = None,
+        sigma: Array | float = 0.0,
+        most_steps: Array | None = None,
+    ) -> Solution:
         """The best atom for each of `signals` (size, voxels). Every sample counts, whatever `valid` says."""
         labels = self.clusters(known, signals.shape[1])
         best, m0 = np.empty(len(labels), int), np.empty(len(labels), np.float32)
@@ -153,13 +160,15 @@ class GridSearch:
             found = (best_by_tree if pays else best_by_products)(atoms, measured)
             return chosen, found, np.abs(np.einsum("dv,dv->v", atoms[:, found], measured)) / norms[found]
 
-        for chosen, found, scale in unordered_map(match, present, self._threads, self._journal, "dictionaries"):
+        for chosen, found, scale in self._journal.progress(
+            ordered_map(match, present, self._threads), len(present), "dictionaries"
+        ):
             best[chosen], m0[chosen] = found, scale
         latent = self._grid[:, best]
         at_edge = np.zeros(len(best), bool)
         for row, axis, prior in zip(latent, self.axes, self.forward.protocol.latent.values(), strict=True):
             at_edge |= ((row == axis[0]) | (row == axis[-1])) & prior.flag_bounds
-        return Solution(latent.astype(np.float32), m0, at_edge * np.uint8(Status.AT_BOUND))
+        return Solution(latent.astype(np.float32), m0, marked(constant(Status.FITTED), at_edge, Status.AT_BOUND))
 
 
 def over_grid(protocol: Protocol) -> Protocol:

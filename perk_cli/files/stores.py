@@ -1,6 +1,5 @@
 """A volume as one flat run of voxels, first axis fastest: in memory, or in a scratch file."""
 
-import mmap
 import os
 import tempfile
 from pathlib import Path
@@ -57,11 +56,9 @@ class Storage:
         self._file = tempfile.TemporaryFile(dir=folder) if folder else None  # noqa: SIM115
         self._used = 0
 
-    def new(self, size: int, dtype: DTypeLike, shared: bool = False) -> Store:
-        """What forked workers write to a `shared` volume reaches their parent."""
+    def new(self, size: int, dtype: DTypeLike) -> Store:
+        """A volume of `size` voxels."""
         if self._file is None:
-            if shared:
-                return np.frombuffer(mmap.mmap(-1, size * np.dtype(dtype).itemsize), dtype)
             return np.zeros(size, dtype)
         store = DiskArray(self._file.fileno(), self._used, size, dtype)
         self._used += size * store.dtype.itemsize

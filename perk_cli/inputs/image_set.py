@@ -1,6 +1,6 @@
 """The voxels of all the images of one fit, on one grid and in the protocol's order."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -90,30 +90,3 @@ class ImageSet:
         if units != KappaUnits():
             known["kappa"] = (known["kappa"] - np.float32(units.offset)) / np.float32(units.scale - units.offset)
         return known
-
-    def unusable(self, images: Array) -> Array | None:
-        """Voxels that are not finite, or lack signal; None if there is none. Negative values become 0."""
-        if np.iscomplexobj(images):
-            return ~np.asarray(np.isfinite(images).all(axis=0) & images.any(axis=0))
-        lowest, highest = images.min(initial=1), images.max(initial=1)
-        if lowest > 0 and highest < np.inf:
-            return None
-        positive = images > 0
-        bright = [image.bright for image in self.protocol.images]
-        usable = positive[bright].all(axis=0) if any(bright) else positive.any(axis=0)
-        if not (lowest >= 0 and highest < np.inf):
-            usable &= np.isfinite(images).all(axis=0)
-            np.maximum(images, 0, out=images)
-        return ~np.asarray(usable)
-
-
-def out_of_range(protocol: SignalModel, known: Mapping[str, Array]) -> Array | None:
-    """Voxels where a known map is NaN or beyond the protocol's prior; None if there is none."""
-    outside = None
-    for name, values in known.items():
-        low, high = protocol.known[name].support
-        low, high = low - 1e-6 * abs(low), high + 1e-6 * abs(high)
-        if not (values.min(initial=high) >= low and values.max(initial=low) <= high):
-            here = ~((values >= low) & (values <= high))
-            outside = here if outside is None else outside | here
-    return outside

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from perk_cli.estimators.block import out_of_range
 from perk_cli.files.grid import Grid
 from perk_cli.files.stores import CHUNK_VOXELS, Storage, Voxels
-from perk_cli.inputs.image_set import ImageSet, KappaUnits, out_of_range
+from perk_cli.inputs.image_set import ImageSet, KappaUnits
 from perk_cli.inputs.kappa_units import kappa_units
 from perk_cli.inputs.peaks import Peak, find_peak
 from perk_cli.physics.air import Air, find_air
@@ -44,12 +45,9 @@ class Survey:
         """The value at which each clipped image ends."""
         return {row: peak.value for row, peak in self.peaks.items() if peak.piled}
 
-    def clipped(self, images: Array) -> Array | None:
-        """Which samples of `images` (images, voxels) lie at their image's ceiling; None if there is none."""
-        if not self.ceilings:
-            return None
-        found = images == np.array([[self.ceilings.get(row, np.nan)] for row in range(len(images))], np.float32)
-        return found if found.any() else None
+    def ceiling_rows(self, images: int) -> Array:
+        """The ceilings as (images, 1), with NaN for an image that is not clipped."""
+        return np.array([[self.ceilings.get(row, np.nan)] for row in range(images)], np.float32)
 
     def median(self, known: str) -> float:
         """A known map's median over the object, without its zeros."""
@@ -177,8 +175,7 @@ def _known_over_object(image_set: ImageSet, where: Array, units: KappaUnits) -> 
     known = {}
     for name, values in image_set.known_at(where, units).items():
         known[name] = np.broadcast_to(values, len(where))
-        outside = out_of_range(image_set.protocol, {name: values})
-        if outside is not None and outside.all():
+        if out_of_range(image_set.protocol, {name: values}).all():
             low, high = image_set.protocol.known[name].support
             raise PerkError(
                 f"{image_set.names[name]}: no voxel of the object has {name} within {low:g} to {high:g}. "
@@ -189,7 +186,7 @@ def _known_over_object(image_set: ImageSet, where: Array, units: KappaUnits) -> 
 
 def survey(image_set: ImageSet, inputs: Inputs, storage: Storage, threads: int, journal: Journal) -> Survey:
     """Look at a sample of `image_set`, and return what was found. An automatic mask is kept in `storage`."""
-    count = int(np.clip(1_000_000 // len(image_set.images), 1000, 40_000))
+    count = int(np.clip(1_000_000 // len(image_set.images), 1000, 16_000))
     where, everywhere, filled = _sample_volume(image_set, count)
     images, magnitudes = everywhere, np.abs(everywhere)
     air = find_air(magnitudes, _at_rim(image_set.grid, where), min(origin.step for origin in image_set.origins))

@@ -10,7 +10,7 @@ from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.memory import require_memory
 from perk_cli.runtime.options import FitOptions
 
-_INTERPRETER = 130e6
+_INTERPRETER = 165e6
 _FILE_BUFFERS = 25e6
 
 
@@ -34,7 +34,7 @@ def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
     whole = sum(10 * s.grid.size for s in sources if s not in plan.turns) + sum(s.working_bytes for s in plan.turns)
     if form == "mat":
         whole += 8 * size
-    block = options.block_size or default_block(images, latent, options.threads)
+    block = options.block_size or default_block(images, latent, compiled=False)
     per_voxel = (12 * images * (2 + latent) + 300) * (
         2 if options.uncertainty or options.rician or options.report else 1
     )

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perk_cli.estimators.block import Estimator, Extras, fit_block, map_names
-from perk_cli.estimators.model import Model
+from perk_cli.estimators.block import Estimator, deviations_by_jacobian, out_of_range
+from perk_cli.estimators.model import Model, Solution
 from perk_cli.estimators.protocol import Protocol
+from perk_cli.estimators.refinement import constant, subset
 from perk_cli.estimators.status import Status
-from perk_cli.inputs.image_set import ImageSet, out_of_range
+from perk_cli.inputs.image_set import ImageSet
 from perk_cli.inputs.survey import Survey
-from perk_cli.mapping.residuals import fittable
 from perk_cli.physics.fisher import natural_scale
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
@@ -79,19 +79,22 @@ def _voxels(count: int) -> str:
 
 def imprecise(fit: Fitted) -> Finding | None:
     """A protocol that lacks a scan can fit perfectly and still say little."""
-    sample = fittable(fit.image_set, fit.found, fit.protocol, 200)
-    if not (fit.sigma and fit.estimator.refines and len(sample.where)):
+    chosen = np.flatnonzero(fit.status == Status.FITTED)  # fluid beyond the prior says nothing of the tissue
+    if len(chosen) < 0.1 * len(fit.status):
+        chosen = np.flatnonzero(fit.values["M0"])
+    if not (fit.sigma and fit.estimator.refines and len(chosen)):
         return None
+    chosen, forward = chosen[:: 1 + len(chosen) // 200], fit.estimator.forward
+    latent = np.array([fit.values[name][chosen] for name in forward.latent.names])
+    solution, known = Solution(latent, fit.values["M0"][chosen], fit.status[chosen]), subset(fit.found.known, chosen)
     with single_blas(), np.errstate(all="ignore"):
-        values, status = fit_block(fit.estimator, sample.images, sample.known, Extras(fit.sigma, uncertainty=True))
-    within = status != Status.AT_BOUND  # fluid beyond the prior says nothing of the tissue
-    maps = dict(zip(map_names([*fit.protocol.latent], True), values, strict=True))
-    for name, prior in fit.protocol.latent.items():
-        relative = maps[f"{name}_sd"] / natural_scale(fit.protocol, name, maps[name])
-        share = float(np.median(relative[within] if within.mean() > 0.1 else relative))
+        deviations = deviations_by_jacobian(forward, solution, known, constant(fit.sigma), np.ones((1, 1), bool))
+    for (name, prior), values, deviation in zip(fit.protocol.latent.items(), latent, deviations[1:], strict=True):
+        share = float(np.median(deviation / natural_scale(fit.protocol, name, values)))
         if prior.flag_bounds and share > _IMPRECISE:
-            cause = f"{name} is poorly determined: a typical voxel's standard deviation is {share:.0%}."
-            return finding("imprecise", cause)
+            return finding(
+                "imprecise", f"{name} is poorly determined: a typical voxel's standard deviation is {share:.0%}."
+            )
     return None
 
 
@@ -116,7 +119,7 @@ def known_out_of_range(fit: Fitted) -> Finding | None:
         return None
     ranges = []
     for name, values in fit.found.known.items():
-        if out_of_range(fit.protocol, {name: values}) is not None:
+        if out_of_range(fit.protocol, {name: values}).any():
             low, high = fit.protocol.known[name].support
             ranges.append(f"{name} ({fit.image_set.names[name]}) outside {low:g} to {high:g}")
     return finding(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from perk_cli.estimators.block import Estimator
+from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.forward import build_forward
 from perk_cli.estimators.model import Model
 from perk_cli.estimators.protocol import Protocol
@@ -12,10 +13,12 @@ from perk_cli.files.protocol_file import locate, override, read_protocol
 from perk_cli.inputs.image_set import ImageSet
 from perk_cli.inputs.survey import Survey
 from perk_cli.mapping.residuals import fittable
-from perk_cli.mapping.training import train_model
+from perk_cli.mapping.training import needs_images, train_model
+from perk_cli.mapping.voxels import start_fitter
 from perk_cli.physics.fisher import require_identifiable
 from perk_cli.runtime.errors import about
 from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import FitOptions
 
 
 @dataclass(frozen=True)
@@ -28,17 +31,25 @@ class Method:
     sha256: str | None = None
     grid_search: bool = False
 
+    def early_fitter(self, options: FitOptions, journal: Journal) -> Fitter | None:
+        """The fitter, if it can be had before the images are read, so that it compiles while they are."""
+        if self.grid_search or (self.model is None and needs_images(self.protocol)):
+            return None
+        with about(self.path):
+            model = self.model or train_model(self.protocol, None, options.threads, journal)
+        return start_fitter(model, options)
+
     def estimator(self, image_set: ImageSet, found: Survey, threads: int, journal: Journal) -> Estimator:
-        """The stored model, or a model or grid search made for these images."""
+        """A model or a grid search that is made for these images."""
         with about(self.path):
             if not self.grid_search:
-                return self.model or train_model(self.protocol, (image_set, found), threads, journal)
+                return train_model(self.protocol, (image_set, found), threads, journal)
             from perk_cli.estimators.vpm import GridSearch  # SciPy is slow to import
 
             with journal.stage("cluster"):
                 require_identifiable(self.protocol, jointly=True)
                 forward = build_forward(self.protocol, threads, journal)
-                known = fittable(image_set, found, self.protocol, 40_000).known
+                known = fittable(found, self.protocol, 40_000).known
                 return GridSearch(
                     forward, known if all(v.size for v in known.values()) else found.known, threads, journal
                 )

@@ -1,11 +1,9 @@
 """Why residuals exceed the noise: the images' order, a receiver gain, or what the equation leaves out."""
 
-from dataclasses import replace
 from itertools import combinations, pairwise, permutations
 
 import numpy as np
 
-from perk_cli.estimators.model import Model
 from perk_cli.estimators.refinement import subset
 from perk_cli.inputs.advice import left_out_of
 from perk_cli.inputs.image_set import ImageSet
@@ -34,11 +32,6 @@ def _other_orders(count: int) -> list[tuple[int, ...]]:
     return [tuple(order) for order in orders if order != same]
 
 
-def _hasty(probe: Model) -> Model:
-    """Wrong orders converge slowly, and a few steps are enough to rank them."""
-    return replace(probe, forward=probe.forward.under(probe.protocol.with_training(max_steps=8)))
-
-
 def _order(image_set: ImageSet, found: Survey, fit: Residuals) -> Finding | None:
     """An order that fits far better, and well: a wrong gain also makes some order fit a little better by chance."""
     placed = [row for row, origin in enumerate(image_set.origins) if origin.by_order]
@@ -49,7 +42,7 @@ def _order(image_set: ImageSet, found: Survey, fit: Residuals) -> Finding | None
         orders.append([moved.get(row, row) for row in orders[0]])
     stacked = np.hstack([sample.images[order] for order in orders])
     known = subset(sample.known, np.tile(np.arange(len(sample.where)), len(orders)))
-    residual, solution = residuals_of(_hasty(fit.probe), stacked, known)
+    residual, solution = residuals_of(fit.probe, stacked, known)
     residuals, tissues = np.split(residual, len(orders), axis=1), np.split(solution.latent[0], len(orders))
     costs = np.quantile(np.linalg.norm(residuals, axis=1), 0.75, axis=1)
     best = int(costs.argmin())

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perk_cli.estimators.model import Model
+from perk_cli.estimators.fitter import Fitter
+from perk_cli.estimators.refinement import constant
 from perk_cli.files.grid import Grid, Resampled
 from perk_cli.files.stores import Voxels
 from perk_cli.inputs.image_set import ImageSet, Selection, pick
@@ -29,10 +30,10 @@ class Noise:
     source: str | None = None
     field: Voxels | None = None
 
-    def at(self, where: Selection) -> Array | float | None:
-        """σ in these voxels. The typical one stands in where the map has none."""
+    def at(self, where: Selection) -> Array:
+        """σ in these voxels, or 0 if it is unknown. The typical one stands in where the map has none."""
         if self.field is None or self.sigma is None:
-            return self.sigma
+            return constant(self.sigma or 0)
         values = pick(self.field, where)
         return np.where(np.isfinite(values) & (values > 0), values, np.float32(self.sigma))
 
@@ -66,10 +67,10 @@ def _smooth_field(grid: Grid, where: Array, values: Array, wanted: float) -> Res
     return Resampled(volume, np.ones(shape, bool), Grid(shape, affine), Grid(grid.shape3, np.eye(4)))
 
 
-def _varying(image_set: ImageSet, found: Survey, probe: Model) -> Noise | None:
+def _varying(image_set: ImageSet, found: Survey, probe: Fitter) -> Noise | None:
     """A map of σ from the residuals, if it varies by more than its own error."""
     freedom = probe.forward.degrees_of_freedom
-    sample = fittable(image_set, found, probe.protocol, len(found.where))
+    sample = fittable(found, probe.forward.protocol, len(found.where))
     residual = residuals_of(probe, sample.images, sample.known)[0]
     paired, differences = beside_neighbours(image_set, found, probe, sample, residual)
     if len(paired) * freedom < 1000:

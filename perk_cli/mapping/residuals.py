@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perk_cli.estimators.block import model_signals
+from perk_cli.estimators.block import out_of_range, unusable
+from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.forward import Known
-from perk_cli.estimators.model import Model, Solution
+from perk_cli.estimators.model import Solution
 from perk_cli.estimators.refinement import project, subset
+from perk_cli.estimators.small_systems import any_of
 from perk_cli.estimators.status import Status
-from perk_cli.inputs.image_set import ImageSet, out_of_range
+from perk_cli.inputs.image_set import ImageSet
 from perk_cli.inputs.survey import Survey, norms_of
 from perk_cli.physics.noise import chi_squared_quantile
 from perk_cli.physics.signal_model import SignalModel
@@ -37,33 +39,26 @@ class Sample:
         return self.part(np.arange(0, len(self.where), -(-len(self.where) // most) or 1))
 
 
-def _sound(image_set: ImageSet, found: Survey, protocol: SignalModel, sample: Sample) -> Array:
-    """Which voxels have nothing wrong with them. Negative values in `sample` become 0."""
-    clipped = found.clipped(sample.images)
-    faults = (
-        image_set.unusable(sample.images),
-        out_of_range(protocol, sample.known),
-        None if clipped is None else clipped.any(axis=0),
-    )
-    keep = np.ones(len(sample.where), bool)
-    for fault in faults:
-        if fault is not None:
-            keep &= ~fault
-    return keep
+def _sound(found: Survey, protocol: SignalModel, sample: Sample) -> Array:
+    """Which voxels have nothing wrong with them."""
+    clipped = any_of(sample.images == found.ceiling_rows(len(sample.images)))
+    return ~(unusable(protocol, sample.images) | out_of_range(protocol, sample.known) | clipped)
 
 
-def fittable(image_set: ImageSet, found: Survey, protocol: SignalModel, most: int) -> Sample:
+def fittable(found: Survey, protocol: SignalModel, most: int) -> Sample:
     """Up to `most` sampled voxels of the object that nothing is wrong with."""
-    sample = Sample(found.where, found.images.copy(), found.known)
-    return sample.part(np.flatnonzero(_sound(image_set, found, protocol, sample))).thinned(most)
+    sample = Sample(found.where, found.images, found.known)
+    return sample.part(np.flatnonzero(_sound(found, protocol, sample))).thinned(most)
 
 
-def residuals_of(probe: Model, images: Array, known: Known) -> tuple[Array, Solution]:
+def residuals_of(probe: Fitter, images: Array, known: Known) -> tuple[Array, Solution]:
     """Signed residuals (size, voxels), and the fit."""
     with single_blas(), np.errstate(all="ignore"):
         signals = probe.forward.observe(images)
         solution = probe.solve(signals, known)
-        return project(model_signals(probe.forward, solution.latent, known), signals.astype(np.float64))[1], solution
+        return project(
+            probe.forward.signals_at(probe.forward.latent.clip(solution.latent), known), signals.astype(np.float64)
+        )[1], solution
 
 
 def as_sigma(residual: Array, freedom: int) -> float:
@@ -81,7 +76,7 @@ def beside_similar_tissue(residual: Array, norms: Array, tissue: Array) -> Array
 
 
 def beside_neighbours(
-    image_set: ImageSet, found: Survey, probe: Model, sample: Sample, residual: Array
+    image_set: ImageSet, found: Survey, probe: Fitter, sample: Sample, residual: Array
 ) -> tuple[Array, Array]:
     """The positions in `sample` that have a like neighbour, and their residuals' noise by the difference from its.
 
@@ -96,7 +91,7 @@ def beside_neighbours(
         for name, values in image_set.known_at(where, found.kappa_units).items()
     }
     others = Sample(where, image_set.images_at(where), known)
-    sound = _sound(image_set, found, probe.protocol, others)
+    sound = _sound(found, probe.forward.protocol, others)
     ratio = norms_of(others.images) / norms_of(sample.images[:, inside])
     alike = np.flatnonzero(sound & (ratio > 0.7) & (ratio < 1.4))
     if not alike.size:
@@ -114,17 +109,17 @@ class Residuals:
     Only the voxels `within` the prior count, unless they are few.
     """
 
-    probe: Model
+    probe: Fitter
     sample: Sample
     within: Array
     whole: float
     noise: float
 
 
-def try_fit(image_set: ImageSet, found: Survey, probe: Model) -> Residuals | None:
+def try_fit(image_set: ImageSet, found: Survey, probe: Fitter) -> Residuals | None:
     """Fit a sample, or give None where its residuals are too few to tell anything."""
     freedom = probe.forward.degrees_of_freedom
-    sample = fittable(image_set, found, probe.protocol, 2000)
+    sample = fittable(found, probe.forward.protocol, 2000)
     if freedom < 1 or len(sample.where) < LEAST_VOXELS:
         return None
     residual, solution = residuals_of(probe, sample.images, sample.known)

@@ -20,7 +20,7 @@ from perk_cli.inputs.survey import Survey
 from perk_cli.inputs.value_checks import checked_survey
 from perk_cli.mapping.budget import Budget
 from perk_cli.mapping.method import Method
-from perk_cli.mapping.voxels import Mapped, map_images
+from perk_cli.mapping.voxels import Mapped, map_images, start_fitter
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.memory import peak_bytes
 
@@ -47,9 +47,11 @@ def mapped_files(
 ) -> Iterator[tuple[Mapped, dict[str, Any]]]:
     """The maps, valid inside the block, and the run's record so far."""
     options = allowed.options
+    fitter = method.early_fitter(options, journal)
     with surveyed(plan, allowed, scratch, journal) as (image_set, found, storage):
-        estimator = method.estimator(image_set, found, options.threads, journal)
-        mapped = map_images(image_set, found, estimator, options, storage, journal)
+        fitter = fitter or start_fitter(method.estimator(image_set, found, options.threads, journal), options)
+        estimator = fitter.estimator
+        mapped = map_images(image_set, found, fitter, options, storage, journal)
         protocol = estimator.forward.protocol
         sha256 = method.sha256 or (digest(model_bytes(estimator)) if isinstance(estimator, Model) else None)
         record = {
@@ -75,6 +77,7 @@ def mapped_files(
             "sigma": mapped.sigma,
             "sigma_source": mapped.sigma_source,
             "rician": options.rician,
+            "back_end": fitter.back_end,
             "threads": options.threads,
             "units": {name: _unit(protocol, name) for name in mapped.maps if name != "status"},
             "status_codes": {code.key: code.value for code in Status},

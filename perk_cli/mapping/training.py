@@ -3,6 +3,7 @@
 import numpy as np
 
 from perk_cli.estimators import training
+from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.model import Calibration, Model
 from perk_cli.estimators.protocol import Protocol, TrainingSettings
@@ -52,13 +53,13 @@ def _fitted(name: str, prior: Prior, at_hand: Array | None) -> Prior:
     return prior.fitted_to(inside)
 
 
-def probe_for(forward: Forward, threads: int) -> Model | None:
+def probe_for(forward: Forward, threads: int) -> Fitter | None:
     """A quick least-squares model, for the trial fit of another kind of estimator. None if it would be blind."""
     if forward.degrees_of_freedom < 1:
         return None
     plain = forward.protocol.model_copy(update={"training": TrainingSettings(samples=16_384)}).settled()
     sampler = training.Sampler(forward.under(plain), None)
-    return training.fit(sampler, threads, Journal(chatty=False))
+    return Fitter(training.fit(sampler, threads, Journal(chatty=False)), compiled=False)
 
 
 def adapt(protocol: Protocol, seen: Seen | None, threads: int, journal: Journal) -> tuple[Protocol, Calibration | None]:

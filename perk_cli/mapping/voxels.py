@@ -1,17 +1,21 @@
 """Every voxel of a surveyed image set through an estimator, block by block."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from perk_cli.estimators.block import Estimator, Extras, fit_block, map_names
+from perk_cli.estimators.block import Block, Estimator, Extras, map_names, unusable
+from perk_cli.estimators.fitter import Fitter
+from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.model import Model
-from perk_cli.estimators.refinement import subset
+from perk_cli.estimators.refinement import constant
+from perk_cli.estimators.small_systems import any_of
 from perk_cli.estimators.status import Status
-from perk_cli.files.stores import CHUNK_VOXELS, Storage, Store
-from perk_cli.inputs.image_set import ImageSet, Selection, out_of_range
+from perk_cli.files.stores import Storage, Store
+from perk_cli.inputs.image_set import ImageSet, Selection
 from perk_cli.inputs.survey import Survey, sigma_needed
 from perk_cli.mapping import checks
 from perk_cli.mapping.misfit import misfit
@@ -21,12 +25,9 @@ from perk_cli.mapping.training import probe_for
 from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
-from perk_cli.runtime.forking import can_fork, unordered_map
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import FitOptions
-from perk_cli.runtime.parallel import spans
-
-_CELL = 256
+from perk_cli.runtime.parallel import ordered_map, spans
 
 
 @dataclass(frozen=True)
@@ -45,132 +46,93 @@ def float_maps(protocol: SignalModel, options: FitOptions) -> list[str]:
     return map_names([*protocol.latent], options.uncertainty, options.report)
 
 
-def default_block(images: int, latent: int, threads: int) -> int:
-    """Voxels in a block: few enough for the cache or, on threads, enough to outlast hand-overs of Python's lock."""
-    values = 400_000 if threads == 1 or can_fork() else 1_200_000
-    return max(values // (images * (1 + latent)) // 1024, 1) * 1024
+def default_block(images: int, latent: int, compiled: bool) -> int:
+    """Voxels in a block.
+
+    A kernel takes enough to dwarf the call; NumPy enough to outlast hand-overs of Python's lock.
+    """
+    values = 4_000_000 if compiled else 600_000
+    return int(np.clip(values // (images * (1 + latent)) // 1024, 1, 128)) * 1024
 
 
-def _blocks(image_set: ImageSet, found: Survey, block: int) -> list[slice]:
-    """Spans that hold about `block` voxels of the mask each."""
-    if found.mask is None:
-        return spans(image_set.size, block)
-    edges, before, longest = {0, image_set.size}, 0, max(2 * CHUNK_VOXELS, 4 * block)
-    for span in spans(image_set.size, CHUNK_VOXELS):
-        inside = found.mask[span]
-        cells = inside[: len(inside) // _CELL * _CELL].view(np.uint8).reshape(-1, _CELL).sum(axis=1, dtype=np.uint16)
-        total = before + np.concatenate([[0], np.cumsum(cells, dtype=np.int64)])
-        edges.update((span.start + _CELL * (np.flatnonzero(np.diff(total // block)) + 1)).tolist())
-        before = int(total[-1])
-    ordered = sorted(edges)
-    return [slice(a + s.start, a + s.stop) for a, b in pairwise(ordered) for s in spans(b - a, longest)]
+def start_fitter(estimator: Estimator, options: FitOptions) -> Fitter:
+    """The fitter that a run needs. It compiles meanwhile, so the sooner it is asked for the better."""
+    if options.rician and (not estimator.refines or estimator.forward.subspace):
+        raise PerkError(
+            "--rician needs refinement on magnitude images, with no subspace. Leave it out for this protocol."
+        )
+    return Fitter(estimator, Extras(options.rician, options.uncertainty, options.report))
 
 
-def _fit_selection(
-    image_set: ImageSet, found: Survey, estimator: Estimator, extras: Extras, noise: Noise, where: Selection
-) -> tuple[list[Array], Array, Array | None]:
-    """The maps of the voxels that can be fitted, every voxel's status, and which were fitted, unless all."""
-    images, known = image_set.images_at(where), image_set.known_at(where, found.kappa_units)
-    sigma = noise.at(where)
-    status, chosen = np.zeros(images.shape[1], np.uint8), None
-    for code, fault in (
-        (Status.KAPPA_OUT_OF_RANGE, out_of_range(estimator.forward.protocol, known)),
-        (Status.UNUSABLE_INPUT, image_set.unusable(images)),
-    ):
-        if fault is not None:
-            np.copyto(status, np.uint8(code), where=fault)
-    if status.any():
-        chosen = np.flatnonzero(status == 0)
-        images, known = images.take(chosen, axis=1), dict(subset(known, chosen))
-        sigma = sigma[chosen] if isinstance(sigma, np.ndarray) else sigma
-    if not images.shape[1]:
-        return [], status, chosen
+def _projected(image_set: ImageSet, found: Survey, forward: Forward, where: Selection) -> tuple[Array, Array]:
+    """Signals in the subspace, with NaN for unusable voxels; and ceilings that mark the clipped voxels there."""
+    images = image_set.images_at(where)
     with np.errstate(all="ignore"):
-        maps, fitted = fit_block(estimator, images, known, replace(extras, sigma=sigma), found.clipped(images))
-        if not all(np.isfinite(values.max() - values.min()) for values in maps):
-            broken = ~np.isfinite(maps).all(axis=0)
-            maps, fitted[broken] = [np.where(broken, 0, values) for values in maps], Status.UNUSABLE_INPUT
-    status[slice(None) if chosen is None else chosen] = fitted
-    return maps, status, chosen
-
-
-def _put(store: Store, span: slice, where: Selection, values: Array, elsewhere: int = 0) -> None:
-    """Set some voxels of a span that still holds zeros."""
-    part = store[span]
-    if elsewhere:
-        part[:] = elsewhere
-    part[where] = values
-    if not isinstance(store, np.ndarray):
-        store[span] = part
+        faulty = unusable(forward.protocol, images)
+        signals = forward.observe(images if np.iscomplexobj(images) else np.maximum(images, 0))
+    signals[:, faulty] = np.nan
+    if not found.ceilings:
+        return signals, constant(np.nan, 1)
+    return signals, np.where(any_of(images == found.ceiling_rows(len(images))), signals[:1], np.nan)
 
 
 def _fit_span(
-    image_set: ImageSet,
-    found: Survey,
-    estimator: Estimator,
-    extras: Extras,
-    noise: Noise,
-    stores: list[Store],
-    span: slice,
+    image_set: ImageSet, found: Survey, fitter: Fitter, noise: Noise, stores: list[Store], span: slice
 ) -> Counter[int]:
-    """Fill `span` of the maps' stores and of the status's, which is the last."""
-    inside = None if found.mask is None else np.flatnonzero(found.mask[span])
-    maps, status, chosen = _fit_selection(
-        image_set, found, estimator, extras, noise, span if inside is None else inside + span.start
-    )
-    everywhere: Selection = slice(None) if inside is None else inside
-    fitted = everywhere
-    if chosen is not None:
-        fitted = chosen if inside is None else inside[chosen]
-    for store, values in zip(stores, maps, strict=False):
-        _put(store, span, fitted, values)
-    _put(stores[-1], span, everywhere, status, elsewhere=Status.OUTSIDE_MASK)
-    counts = Counter({int(code): int(np.count_nonzero(status == code.value)) for code in Status})
-    counts[Status.OUTSIDE_MASK] = span.stop - span.start - len(status)
+    """Fill `span` of the maps' stores, which hold zeros, and of the status's, which is the last."""
+    count = span.stop - span.start
+    inside = np.ones(1, bool) if found.mask is None else found.mask[span]
+    if not inside.any():
+        stores[-1][span] = np.full(count, Status.OUTSIDE_MASK, np.uint8)
+        return Counter({Status.OUTSIDE_MASK: count})
+    if fitter.forward.subspace:
+        signals, ceilings = _projected(image_set, found, fitter.forward, span)
+    else:  # the rows are read where they lie
+        signals = cast(Array, [image[span] for image in image_set.images])
+        ceilings = found.ceiling_rows(len(signals))
+    known = image_set.known_at(span, found.kappa_units)
+    outputs = [store[span] if isinstance(store, np.ndarray) else np.empty(count, store.dtype) for store in stores]
+    fitter.fill(Block(signals, known, inside, ceilings, noise.at(span)), outputs[:-1], outputs[-1])
+    for store, values in zip(stores, outputs, strict=True):
+        if not isinstance(store, np.ndarray):
+            store[span] = values
+    status = outputs[-1]
+    counts = Counter({code: int(np.count_nonzero(status == code)) for code in range(1, int(status.max()) + 1)})
+    counts[Status.FITTED] = count - counts.total()
     return counts
 
 
 def _fit_all(
     image_set: ImageSet,
     found: Survey,
-    estimator: Estimator,
+    fitter: Fitter,
     noise: Noise,
     options: FitOptions,
     storage: Storage,
     journal: Journal,
 ) -> tuple[dict[str, Store], Counter[int]]:
-    latent = estimator.forward.latent.names
-    extras = Extras(None, options.rician, options.uncertainty, options.report)
-    if isinstance(estimator, Model):
-        workers, block = options.threads, default_block(len(image_set.images), len(latent), options.threads)
+    images, latent = len(image_set.images), len(fitter.forward.latent.names)
+    if isinstance(fitter.estimator, Model):
+        workers, block = options.threads, default_block(images, latent, fitter.is_compiled)
+        block = min(block, max(image_set.size // (8 * workers) // 1024, 1) * 1024)  # so that no thread is left idle
     else:  # a grid search builds its dictionaries for each block, on threads of its own
-        workers, block = 1, 2**25 // len(image_set.images)
-    shared = workers > 1  # whether the workers are forked is settled only when they start
-    maps = {name: storage.new(image_set.size, np.float32, shared) for name in float_maps(image_set.protocol, options)}
-    maps["status"] = storage.new(image_set.size, np.uint8, shared)
-    blocks, stores = _blocks(image_set, found, options.block_size or block), list(maps.values())
-    parts = unordered_map(
-        lambda span: _fit_span(image_set, found, estimator, extras, noise, stores, span),
-        blocks,
-        workers,
-        journal,
-        "fitting",
-    )
+        workers, block = 1, 2**25 // images
+    maps = {name: storage.new(image_set.size, np.float32) for name in fitter.names}
+    maps["status"] = storage.new(image_set.size, np.uint8)
+    blocks = spans(image_set.size, options.block_size or block)
+    parts = ordered_map(partial(_fit_span, image_set, found, fitter, noise, list(maps.values())), blocks, workers)
     counts: Counter[int] = Counter()
-    for part in parts:
+    for part in journal.progress(parts, len(blocks), "fitting"):
         counts.update(part)
     return maps, counts
 
 
-def _noise(image_set: ImageSet, found: Survey, estimator: Estimator, options: FitOptions, journal: Journal) -> Noise:
+def _noise(image_set: ImageSet, found: Survey, fitter: Fitter, options: FitOptions, journal: Journal) -> Noise:
     """Try the fit on a sample, report a misfit, and settle σ."""
+    estimator = fitter.estimator
     if isinstance(estimator, Model):
         journal.report(checks.model_suits(estimator, image_set, found))
-    probe = (
-        estimator
-        if isinstance(estimator, Model) and estimator.refines
-        else probe_for(estimator.forward, options.threads)
-    )
+    probe = fitter if estimator.refines else probe_for(fitter.forward, options.threads)
     residuals = try_fit(image_set, found, probe) if probe else None
     if residuals:
         journal.report(misfit(image_set, found, residuals))
@@ -184,18 +146,16 @@ def _noise(image_set: ImageSet, found: Survey, estimator: Estimator, options: Fi
 
 
 def map_images(
-    image_set: ImageSet, found: Survey, estimator: Estimator, options: FitOptions, storage: Storage, journal: Journal
+    image_set: ImageSet, found: Survey, fitter: Fitter, options: FitOptions, storage: Storage, journal: Journal
 ) -> Mapped:
     """Check the fit on a sample, fit every voxel, and judge the result. The maps are kept in `storage`."""
-    forward = estimator.forward
-    if options.rician and (not estimator.refines or forward.subspace):
-        raise PerkError(
-            "--rician needs refinement on magnitude images, with no subspace. Leave it out for this protocol."
-        )
+    estimator, forward = fitter.estimator, fitter.forward
+    with journal.stage("compile"):
+        journal.note(f"back end: {fitter.back_end}")
     with journal.stage("trial"):
-        noise = _noise(image_set, found, estimator, options, journal)
+        noise = _noise(image_set, found, fitter, options, journal)
     with journal.stage("fit"):
-        maps, counts = _fit_all(image_set, found, estimator, noise, options, storage, journal)
+        maps, counts = _fit_all(image_set, found, fitter, noise, options, storage, journal)
     named = {code.key: counts[code] for code in Status}
     tally = ", ".join(f"{count:,} {key.replace('_', ' ')}" for key, count in named.items() if count)
     if (

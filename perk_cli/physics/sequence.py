@@ -27,9 +27,9 @@ class Sequence(Section):
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     analytic: ClassVar[tuple[str, ...]] = ()
-    """The parameters that `slopes` differentiates. Finite differences serve for the others."""
+    """The parameters that `slopes` differentiates."""
     local_minima: ClassVar[tuple[str, ...]] = ()
-    """The parameters along which a fit has several minima, so that refinement should try several starts."""
+    """The parameters along which a fit has several minima, so that it must be searched."""
     echo_train: ClassVar[bool] = False
     """Whether the images are successive echoes, named e1, e2 and so on."""
     bright: ClassVar[bool] = False
@@ -42,10 +42,7 @@ class Sequence(Section):
         """The noiseless signal at M0 = 1, with its sign or phase: (images, voxels)."""
 
     def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
-        """`signal`, or its magnitude if complex, with a derivative for each `analytic` parameter.
-
-        That is by the logarithm of a `positive` parameter, and else by the parameter. It must hold in float32.
-        """
+        """`signal`, with a derivative for each `analytic` parameter. A plug-in may have it; perk no longer needs it."""
         return self.signal(tissue), {}
 
     @property

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
 
+from perk_cli.engine.traced import is_traced, traced
 from perk_cli.physics.acquisition import Image
 from perk_cli.physics.parameters import FRACTION, POOLED, POOLS, T2STAR, Parameter, per_pool
 from perk_cli.physics.priors import Prior
@@ -185,15 +186,15 @@ class SignalModel(Section):
                 Tissue(tissue.values | {n: tissue[f"{n}_{pool}"] for n in POOLED if f"{n}_{pool}" in tissue})
                 for pool in POOLS
             ]
-        out = np.empty((len(self.images), tissue.voxels))
-        row = 0
+        rows = []
         for scan, images in zip(self.scans, self.scan_images, strict=True):
             signal = scan.signal(pools[0])
             if self.pools == 2:
                 signal = tissue["fraction"] * signal + (1 - tissue["fraction"]) * scan.signal(pools[1])
-            out[row : row + len(images)] = np.abs(signal) if np.iscomplexobj(signal) else signal
-            row += len(images)
-        return out
+            signal = traced(signal) if is_traced(signal) else signal
+            signal = np.abs(signal) if np.iscomplexobj(signal) else signal
+            rows.append(np.broadcast_to(signal, (len(images), tissue.voxels), subok=True))
+        return np.concatenate(rows)
 
     def signals(self, values: Values) -> Array:
         """What noiseless images show at M0 = 1: (images, voxels)."""

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from perk_cli.engine.traced import is_traced, traced
+
 Array = NDArray[Any]
 
 
@@ -13,12 +15,15 @@ class Tissue:
     """Parameters by name, each of shape (voxels,), or (1,) where all voxels share it.
 
     Scans of one protocol often need the same exponentials, so the helpers remember their results.
-    Never change a returned array in place.
+    Never change a returned array in place. While a kernel is being made, the arrays hold symbolic values.
     """
 
     def __init__(self, values: Mapping[str, Array | float], dtype: DTypeLike = np.float64) -> None:
         self.dtype = np.dtype(dtype)
-        self.values = {name: np.atleast_1d(np.asarray(value, self.dtype)) for name, value in values.items()}
+        self.values: dict[str, Array] = {
+            name: traced(value) if is_traced(value) else np.atleast_1d(np.asarray(value, self.dtype))
+            for name, value in values.items()
+        }
         self.voxels = max((value.size for value in self.values.values() if value.size != 1), default=1)
         self._memory: dict[Hashable, Any] = {}
 
@@ -52,18 +57,16 @@ class Tissue:
 
     def half_tangent(self, flip_deg: tuple[float, ...]) -> Array:
         """|tan(a / 2)| of the actual flip angle."""
-        tangent = np.tan((self.column(flip_deg) * (np.pi / 360)) * self["kappa"])
-        return np.abs(tangent, out=tangent)
+        return np.abs(np.tan((self.column(flip_deg) * (np.pi / 360)) * self["kappa"]))
 
-    def recovery(self, tr_ms: tuple[float, ...]) -> tuple[Array, Array]:
-        """u = (1 − E1) / (1 + E1), and d log u / d log T1.
+    def regrowth(self, tr_ms: tuple[float, ...]) -> Array:
+        """u = (1 − E1) / (1 + E1): (images, voxels).
 
         Steady states written in u and tan(a / 2) have no 1 − E1 or 1 − cos a, which lose digits in float32.
         """
+        return self._remember(("regrowth", tr_ms), lambda: np.tanh(-0.5 * self.exponent("T1", tr_ms)))
 
-        def compute() -> tuple[Array, Array]:
-            half = self.column(tr_ms) * 0.5 / self["T1"]
-            u = np.tanh(half)
-            return u, half * u - half / u
-
-        return self._remember(("recovery", tr_ms), compute)
+    def recovery(self, tr_ms: tuple[float, ...]) -> tuple[Array, Array]:
+        """`regrowth`, and the derivative of its logarithm by that of T1."""
+        half, u = -0.5 * self.exponent("T1", tr_ms), self.regrowth(tr_ms)
+        return u, half * u - half / u

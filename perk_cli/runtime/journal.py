@@ -84,5 +84,4 @@ class Journal:
             return items
         from tqdm import tqdm
 
-        tqdm.monitor_interval = 0  # its thread would rule out forking
         return tqdm(items, total=total, desc=label, leave=False, delay=0.2)

@@ -27,12 +27,12 @@ def test_workers_blocks_and_slabs_do_not_change_the_maps():
     ]
     perk(run, "--threads 1 --out one")
     perk(run, "--threads 3 --block-size 30011 --out three")
-    for options in (["--threads", 2, "--out", "forked"], ["--max-memory", "200M", "--out", "slabs"]):
+    for options in (["--threads", 2, "--out", "threads"], ["--max-memory", "200M", "--out", "slabs"]):
         done = process(*run, *options)
         assert done.returncode == 0, done.stderr
     assert "slab by slab" in done.stderr
-    assert record("slabs")["peak_memory_mb"] <= 200 < record("forked")["peak_memory_mb"]
+    assert record("slabs")["peak_memory_mb"] <= 200 < record("threads")["peak_memory_mb"]
     for path in glob("*.nii", "one"):
-        for other in ("three", "forked", "slabs"):
+        for other in ("three", "threads", "slabs"):
             np.testing.assert_allclose(read(Path(other, path.name)), read(path), rtol=1e-6)
     refused(run, "--max-memory 50M", says="--max-memory")

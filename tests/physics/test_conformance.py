@@ -1,11 +1,16 @@
 """What every registered sequence must do."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from perk_cli.engine.derivative import derivative
+from perk_cli.engine.graph import Untraceable
+from perk_cli.engine.kernel import Kernel
 from perk_cli.physics.registry import BUILT_IN
 from perk_cli.physics.tissue import Tissue
 
@@ -46,24 +51,35 @@ def test_signal_has_a_bounded_row_for_each_image_and_voxels_do_not_mix(name, see
     )
 
 
+@cache
+def compiled(name):
+    """The magnitude and its derivative by each parameter, as the engine makes them from `signal`."""
+    scan, values = build(name)
+
+    def function(rows):
+        signal = list(abs(scan.signal(Tissue(dict(zip(values, rows, strict=True)))))[:, 0])
+        return [*signal, *(slope for variable in rows[:, 0] for slope in derivative(signal, variable))]
+
+    return Kernel(function, ["f4"] * len(values), ["f4"] * len(scan.images("x")) * (1 + len(values)))
+
+
 @given(seeds)
-def test_slopes_match_differences_and_survive_float32(name, seed):
+def test_the_traced_signal_and_its_slopes_hold_in_float32(name, seed):
     scan, values = build(name, seed)
-    signal, slopes = scan.slopes(Tissue(values))
-
-    def real(**changes):
-        found = scan.signal(Tissue(values | changes))
-        return abs(found) if np.iscomplexobj(found) else found
-
-    assert set(slopes) == set(scan.analytic) & set(values)
-    assert_allclose(signal, real(), atol=1e-14)
-    for key, slope in slopes.items():
-        scale = values[key] if next(p for p in scan.parameters if p.name == key).positive else 1
-        up, down = (real(**{key: values[key] + scale * step}) for step in (1e-5, -1e-5))
-        assert_allclose(slope, (up - down) / 2e-5, atol=1e-8)
-        single, single_slopes = scan.slopes(Tissue(values, np.float32))
-        assert (abs(single - signal) < 2e-5 * abs(signal).max(axis=0)).all()
-        assert (abs(single_slopes[key] - slope) < 1e-4 * abs(signal).max(axis=0)).all()
+    if scan.costly:  # a learned copy is traced in its place
+        with pytest.raises((Untraceable, TypeError, ValueError)):
+            compiled(name)
+        return
+    values = {key: row.astype(np.float32).astype(float) for key, row in values.items()}
+    signal = abs(scan.signal(Tissue(values)))
+    found = np.empty((1 + len(values), *signal.shape), np.float32)
+    compiled(name)(list(values.values()), list(found.reshape(-1, 7)))
+    assert (abs(found[0] - signal) < 2e-5 * signal.max(axis=0)).all()
+    for (key, row), slope in zip(values.items(), found[1:], strict=True):
+        scale = np.maximum(abs(row), 1)
+        up, down = (abs(scan.signal(Tissue(values | {key: row + scale * step}))) for step in (1e-7, -1e-7))
+        expected = (up - down) / 2e-7
+        assert (abs(slope * scale - expected) < 2e-4 * (signal.max(axis=0) + abs(expected))).all()
 
 
 def test_it_depends_on_each_declared_parameter_and_changes_none(name):

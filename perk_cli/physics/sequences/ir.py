@@ -2,6 +2,8 @@
 
 from typing import Annotated
 
+import numpy as np
+
 from perk_cli.physics.parameters import INVERSION, T1
 from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
@@ -15,16 +17,9 @@ class InversionRecovery(Sequence):
     tr_ms: Annotated[PerImage, at_least_ms(30.0)]
 
     parameters = (T1, INVERSION)
-    analytic = ("T1", "inversion")
     local_minima = ("T1", "inversion")
 
     def signal(self, tissue: Tissue) -> Array:
-        return self.slopes(tissue)[0]
-
-    def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
-        after_ti = tissue.decay("T1", self.ti_ms)
-        inverted = (1 + tissue["inversion"]) * after_ti
-        unrecovered = tissue["inversion"] * tissue.decay("T1", self.tr_ms)
-        by_t1 = inverted * tissue.exponent("T1", self.ti_ms) - unrecovered * tissue.exponent("T1", self.tr_ms)
-        by_inversion = unrecovered - tissue["inversion"] * after_ti
-        return 1 + unrecovered - inverted, {"T1": by_t1, "inversion": by_inversion}
+        inversion = tissue["inversion"]
+        regrown_by_ti, regrown_by_tr = (-np.expm1(tissue.exponent("T1", time)) for time in (self.ti_ms, self.tr_ms))
+        return (1 + inversion) * regrown_by_ti - inversion * regrown_by_tr

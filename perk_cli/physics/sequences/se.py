@@ -12,13 +12,8 @@ class SpinEcho(Sequence):
     te_ms: Milliseconds
 
     parameters = (T2,)
-    analytic = ("T2",)
     echo_train = True
     nonnegative = True
 
     def signal(self, tissue: Tissue) -> Array:
         return tissue.decay("T2", self.te_ms)
-
-    def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
-        signal = self.signal(tissue)
-        return signal, {"T2": signal * -tissue.exponent("T2", self.te_ms)}

@@ -27,7 +27,6 @@ class Spgr(Sequence):
     spoil_deg: PerImage | None = None
 
     parameters = (T1, T2, T2STAR, KAPPA)
-    analytic = ("T1", "T2", "T2star")
     bright = True
     nonnegative = True
 
@@ -36,31 +35,15 @@ class Spgr(Sequence):
         return self.spoil_deg is not None
 
     def signal(self, tissue: Tissue) -> Array:
-        angle, e1 = tissue.flip(self.flip_deg), tissue.decay("T1", self.tr_ms)
         if self.spoil_deg is None:
-            steady = np.abs(np.sin(angle)) * (1 - e1) / (1 - e1 * np.cos(angle))
+            tangent, u = tissue.half_tangent(self.flip_deg), tissue.regrowth(self.tr_ms)
+            steady = 2 * tangent * u / (u + tangent * tangent)
         else:
+            angle, e1 = tissue.flip(self.flip_deg), tissue.decay("T1", self.tr_ms)
             increment = np.radians(tissue.column(self.spoil_deg))
             steady = np.abs(spoiled_steady_state(angle, e1, tissue.decay("T2", self.tr_ms), increment))
         name = _decay_time(tissue)
         return steady * tissue.decay(name, self.te_ms) if name in tissue and self.te_ms else steady
-
-    def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
-        tangent = tissue.half_tangent(self.flip_deg)
-        u, u_slope = tissue.recovery(self.tr_ms)
-        square = tangent * tangent
-        saturation = square / (u + square)
-        signal = saturation * u
-        signal /= tangent
-        signal *= 2
-        slopes = {}
-        name = _decay_time(tissue)
-        if name in tissue and self.te_ms:
-            signal = signal * tissue.decay(name, self.te_ms)
-            slopes[name] = signal * -tissue.exponent(name, self.te_ms)
-        saturation *= u_slope
-        slopes["T1"] = signal * saturation
-        return signal, slopes
 
     def can_omit(self, parameter: str, scans: tuple[Sequence, ...]) -> bool:
         echo_times = {te for scan in scans for te in scan.lists.get("te_ms", ())}

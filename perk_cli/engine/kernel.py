@@ -1,0 +1,118 @@
+"""From a Python function to machine code that can be called on arrays. The code lives only in this process's memory."""
+
+import ctypes
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from perk_cli.engine import llvm_text
+from perk_cli.engine.arithmetic import as_float
+from perk_cli.engine.graph import Graph
+from perk_cli.engine.traced import traced
+
+Function = Callable[[Any], Sequence[Any]]
+"""From a traced array with a row for each input, to one row for each output."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """A kind of CPU, as LLVM names it. 16 lanes fill one AVX-512 register, and keep two of AVX2 busy."""
+
+    triple: str
+    cpu: str
+    features: str = ""
+    width: int = 16
+
+
+def host() -> Target:
+    """This machine's CPU or, if PERK_CPU names an older one such as haswell, that. It needs llvmlite."""
+    import llvmlite.binding as llvm
+
+    triple = llvm.get_process_triple()
+    if named := os.environ.get("PERK_CPU"):
+        return Target(triple, named)
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell them on every system
+        return Target(triple, "generic")
+    return Target(triple, llvm.get_host_cpu_name(), features)
+
+
+def source_of(
+    function: Function, inputs: Sequence[DTypeLike], outputs: Sequence[DTypeLike], width: int
+) -> llvm_text.Source:
+    """Call `function` once on symbolic inputs, and write out what it did.
+
+    Arrays are float32, or else one byte a voxel.
+    """
+    graph = Graph()
+    values = [[graph.value("input", detail=(index, np.dtype(kind).itemsize == 1))] for index, kind in enumerate(inputs)]
+    with np.errstate(all="ignore"):
+        results = [as_float(traced(np.atleast_1d(row))[0]) for row in function(traced(values))]
+    return llvm_text.write(len(inputs), results, [np.dtype(kind).itemsize == 1 for kind in outputs], width)
+
+
+def machine_for(target: Target) -> Any:
+    """LLVM's code generator for a target."""
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm.Target.from_triple(target.triple).create_target_machine(target.cpu, target.features, opt=2, jit=True)
+
+
+class Kernel:
+    """A compiled function. Many threads may call it at once: it runs without Python's lock."""
+
+    def __init__(
+        self,
+        function: Function,
+        inputs: Sequence[DTypeLike],
+        outputs: Sequence[DTypeLike],
+        target: Target | None = None,
+    ) -> None:
+        import llvmlite.binding as llvm
+
+        self.target = target or host()
+        self._types = [np.dtype(kind) for kind in (*inputs, *outputs)]
+        self._source = source_of(function, inputs, outputs, self.target.width)
+        self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(self._source.text), machine_for(self.target))
+        self._code.finalize_object()
+        signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p)
+        self._function = signature(self._code.get_function_address("kernel"))
+
+    def _call(self, voxels: int, arrays: list[NDArray[Any]], shared: list[bool]) -> None:
+        pairs = [(array.ctypes.data, 0 if one else array.itemsize) for array, one in zip(arrays, shared, strict=True)]
+        addresses = np.array(pairs + [(table.ctypes.data, 0) for table in self._source.tables], np.int64)
+        self._function(voxels, addresses.ctypes.data)
+
+    def __call__(self, inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]]) -> None:
+        """Fill the `outputs`, which are plain vectors of one length. An input has that length, or 1 for all voxels."""
+        voxels, width = len(outputs[0]), self.target.width
+        arrays, shared = [], []
+        for array, kind in zip(inputs, self._types, strict=False):
+            if array.shape not in ((1,), (voxels,)):
+                raise ValueError(f"an input has shape {array.shape}, for {voxels} voxels")
+            shared.append(len(array) == 1)
+            with np.errstate(over="ignore"):
+                arrays.append(np.full(width, array[0], kind) if len(array) == 1 else np.ascontiguousarray(array, kind))
+        for array, kind in zip(outputs, self._types[len(inputs) :], strict=True):
+            if (array.shape, array.dtype) != ((voxels,), kind) or not (
+                array.flags.c_contiguous and array.flags.writeable
+            ):
+                raise ValueError("an output is not a plain vector of its type")
+            shared.append(False)
+            arrays.append(array)
+        whole = voxels // width * width
+        if whole:
+            self._call(whole, arrays, shared)
+        if whole < voxels:  # the last few voxels go through a full vector, filled up with the last of them
+            last = np.minimum(np.arange(whole, whole + width), voxels - 1)
+            tails = [array if one else array[last] for array, one in zip(arrays, shared, strict=True)]
+            self._call(width, tails, shared)
+            for array, tail in zip(outputs, tails[len(inputs) :], strict=True):
+                array[whole:] = tail[: voxels - whole]

@@ -1,0 +1,180 @@
+"""A voxel's path on the best back end that there is: one compiled kernel, or else NumPy."""
+
+import hashlib
+import os
+import pickle
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
+from concurrent.futures import Future
+
+import numpy as np
+
+from perk_cli.engine.graph import Untraceable
+from perk_cli.engine.kernel import Kernel
+from perk_cli.estimators.block import Block, Estimator, Extras, fit_block, map_names
+from perk_cli.estimators.forward import Forward, Known
+from perk_cli.estimators.model import Model, Solution
+from perk_cli.estimators.refinement import constant
+from perk_cli.estimators.status import Status
+from perk_cli.physics.registry import BUILT_IN
+from perk_cli.physics.tissue import Array
+
+_KEPT_KERNELS = 16
+_MOST_TRACED_IMAGES = 256
+_FIRST_PASS_STEPS = 2
+_TRACE_TOLERANCE = 1e-4
+_kernels: OrderedDict[bytes, Future[Kernel | str]] = OrderedDict()
+_lock = threading.Lock()
+
+
+def _rows(forward: Forward, block: Block) -> list[Array]:
+    """A block as the kernel's inputs."""
+    ceilings = np.broadcast_to(block.ceilings, (forward.size, block.ceilings.shape[1]))
+    known = (block.known[name] for name in forward.protocol.known)
+    return [block.inside, block.sigma, block.coils, block.most_steps, *block.signals, *ceilings, *known]
+
+
+def _block(forward: Forward, rows: Array) -> Block:
+    """The reverse of `_rows`."""
+    signals, ceilings, known = np.split(rows[4:], [forward.size, 2 * forward.size])
+    return Block(signals, dict(zip(forward.protocol.known, known, strict=True)), rows[0], ceilings, *rows[1:4])
+
+
+def _require_faithful_trace(forward: Forward) -> None:
+    """A plug-in's code may mean something else on symbols, or lose its digits in float32. So its kernel is tried."""
+    protocol = forward.protocol
+    values = {name: row.astype(np.float32) for name, row in protocol.draw(256, np.random.default_rng(0)).items()}
+    expected = protocol.amplitudes(values)
+    found = np.empty(expected.shape, np.float32)
+
+    def amplitudes(rows: Array) -> list[Array]:
+        return list(protocol.amplitudes(dict(zip(values, rows, strict=True))))
+
+    Kernel(amplitudes, [np.float32] * len(values), [np.float32] * len(found))(list(values.values()), list(found))
+    if not (np.linalg.norm(found - expected, axis=0) <= _TRACE_TOLERANCE * np.linalg.norm(expected, axis=0)).all():
+        raise Untraceable("its signal, traced and in float32, differs from the true one")
+
+
+def _compile(model: Model, extras: Extras) -> Kernel | str:
+    """The kernel, or why there is none."""
+    forward = model.forward
+    if not forward.surrogate and (forward.protocol.costly or len(forward.protocol.images) > _MOST_TRACED_IMAGES):
+        return "the signal model is too long to compile"
+
+    def path(rows: Array) -> list[Array]:
+        maps, status = fit_block(model, extras, _block(forward, rows))
+        return [*maps, status]
+
+    inputs = [np.bool_] + [np.float32] * (3 + 2 * forward.size + len(forward.protocol.known))
+    outputs = [np.float32] * len(map_names(forward.latent.names, extras.uncertainty, extras.residual))
+    try:
+        if not forward.surrogate and any(type(scan) not in BUILT_IN.values() for scan in forward.protocol.scans):
+            _require_faithful_trace(forward)
+        return Kernel(path, inputs, [*outputs, np.uint8])
+    except ImportError:
+        return "llvmlite is not installed"
+    except Exception as error:  # a plug-in may raise anything on symbols, and a system may forbid new machine code
+        return f"it cannot be compiled: {' '.join(str(error).split())[:200] or type(error).__name__}"
+
+
+def _fingerprint(model: Model, extras: Extras) -> bytes:
+    """The same for every copy of a model, such as each subject of a study reads."""
+    forward = model.forward
+    sequences = [id(type(scan)) for scan in forward.protocol.scans]
+    learned = [model.regression, model.calibration, forward.subspace, forward.surrogate]
+    return hashlib.sha256(
+        pickle.dumps([forward.protocol.as_data(), sequences, learned, extras, os.environ.get("PERK_CPU")])
+    ).digest()
+
+
+def _kernel_for(estimator: Estimator, extras: Extras, compiled: bool) -> Future[Kernel | str]:
+    """The kernel that this process has made or is making, or else one that a new thread starts on now."""
+    future: Future[Kernel | str] = Future()
+    if not isinstance(estimator, Model):
+        future.set_result("a grid search is matrix products")
+    elif not compiled or os.environ.get("PERK_BACKEND", "").lower() == "numpy":
+        future.set_result("PERK_BACKEND asks for it" if compiled else "there are few voxels")
+    else:
+        key, model = _fingerprint(estimator, extras), estimator
+        with _lock:
+            if key in _kernels:
+                _kernels.move_to_end(key)
+                return _kernels[key]
+            _kernels[key] = future
+            if len(_kernels) > _KEPT_KERNELS:
+                _kernels.popitem(last=False)
+        threading.Thread(target=lambda: future.set_result(_compile(model, extras)), name="perk-compile").start()
+    return future
+
+
+class Fitter:
+    """Fits blocks of voxels.
+
+    It compiles on a thread of its own from the moment that it is made, unless not `compiled`.
+    """
+
+    def __init__(self, estimator: Estimator, extras: Extras = Extras(), compiled: bool = True) -> None:  # noqa: B008
+        self.estimator, self.extras, self.forward = estimator, extras, estimator.forward
+        self.names = map_names(self.forward.latent.names, extras.uncertainty, extras.residual)
+        self._kernel = _kernel_for(estimator, extras, compiled)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether a kernel does the work. This waits for the compiler."""
+        return isinstance(self._kernel.result(), Kernel)
+
+    @property
+    def back_end(self) -> str:
+        """What does the work, and why."""
+        kernel = self._kernel.result()
+        if isinstance(kernel, str):
+            return f"NumPy, since {kernel}"
+        return f"a kernel compiled for {kernel.target.cpu}, {kernel.target.width} voxels at a time"
+
+    def _call(self, kernel: Kernel, block: Block, outputs: list[Array]) -> None:
+        """A vector of voxels waits for its slowest. Where a step is dear, the slow ones are gathered for a second pass.
+
+        They start afresh there, so the result is the same.
+        """
+        if (
+            not self.forward.surrogate
+            or self.extras.rician
+            or not self.estimator.refines
+            or self.forward.protocol.training.restarts
+        ):
+            kernel(_rows(self.forward, block), outputs)
+            return
+        kernel(_rows(self.forward, block._replace(most_steps=constant(_FIRST_PASS_STEPS))), outputs)
+        slow = np.flatnonzero(outputs[-1] == Status.NOT_CONVERGED)
+        if slow.size:
+            again = [np.empty(len(slow), each.dtype) for each in outputs]
+            kernel([row[slow] if len(row) > 1 else row for row in _rows(self.forward, block)], again)
+            for whole, part in zip(outputs, again, strict=True):
+                whole[slow] = part
+
+    def fill(self, block: Block, maps: Sequence[Array], status: Array) -> None:
+        """Write a block's maps, in the order of `names`, and its status. Its `signals` may be a list of rows."""
+        kernel = self._kernel.result()
+        if isinstance(kernel, Kernel):
+            self._call(kernel, block, [*maps, status])
+            return
+        with np.errstate(all="ignore"):
+            values, status[:] = fit_block(
+                self.estimator, self.extras, block._replace(signals=np.array(block.signals, np.float32))
+            )
+        for out, row in zip(maps, values, strict=True):
+            out[:] = row
+
+    def fit(self, block: Block) -> tuple[dict[str, Array], Array]:
+        """A block's maps by name, and its status."""
+        voxels = block.signals.shape[1]
+        maps, status = np.empty((len(self.names), voxels), np.float32), np.empty(voxels, np.uint8)
+        if voxels:
+            self.fill(block, list(maps), status)
+        return dict(zip(self.names, maps, strict=True)), status
+
+    def solve(self, signals: Array, known: Known) -> Solution:
+        """The plain estimate from `signals` (size, voxels)."""
+        maps, status = self.fit(Block(signals, known))
+        return Solution(np.array([maps[name] for name in self.forward.latent.names]), maps["M0"], status)

@@ -1,0 +1,141 @@
+"""The global search, for signal models whose cost has several minima.
+
+A magnitude hides its sign, and each choice of signs has a smooth cost with a minimum of its own. So there is one start
+for each polarity that the model can have. Other parameters with several minima, such as off-resonance, are scanned.
+Every start gets a few steps, and the best of a scan hops a little to each side. The best two then go on to the end, and
+show whether the answer is unique.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from perk_cli.engine.control import loop, when
+from perk_cli.estimators.forward import Forward
+from perk_cli.estimators.refinement import Descent, Problem, beside_m0, constant, refine
+from perk_cli.estimators.small_systems import any_of, dot, largest
+from perk_cli.physics.tissue import Array
+
+_POLARITY_STEPS, _SCAN_STEPS, _HOP_STEPS = 3, 4, 6
+_HOPS = (0.015, -0.015, 0.04, -0.04)
+"""Shares of the range. Near a band of balanced SSFP, minima lie this close together."""
+_MOST_POLARITIES = 48
+_SAME_PLACE = 0.005
+_DISTANT = 0.1
+_START, _HOP, _RUNNER_UP, _LEADER = range(4)
+
+
+class Candidate(NamedTuple):
+    """A place with its polarity, its cost, its M0 for the unit signal, and whether its descent has ended."""
+
+    position: Array
+    polarity: Array
+    cost: Array
+    scale: Array
+    converged: Array
+
+
+def _polarities(forward: Forward) -> list[tuple[Array, Array]]:
+    """Each pattern of signs that the model takes over the prior, with a position amid those that give it."""
+    if not forward.folded:
+        return []
+    values = forward.protocol.draw(3000, np.random.default_rng(0))
+    position = forward.latent.encode(np.array([values[name] for name in forward.latent.names]))
+    negative = np.ascontiguousarray((forward.amplitudes(values) < 0).T)
+    _, first, members, counts = np.unique(negative.view(f"V{negative.shape[1]}")[:, 0], True, True, True)
+    if len(counts) == 1:
+        return []
+    commonest = np.argsort(-counts, kind="stable")[:_MOST_POLARITIES]
+    return [(np.median(position[:, members == k], axis=1), np.where(negative[first[k]], -1.0, 1.0)) for k in commonest]
+
+
+def plan_search(forward: Forward) -> Array | None:
+    """A row for each descent: its role, its most steps, which coordinates it sets, their values, and its polarity. None
+    for no search.
+
+    A coordinate that a start does not set is the regression's estimate. A hop adds its values to the best so far.
+    """
+    count, latent = forward.protocol.training.restarts, forward.latent
+    if not count:
+        return None
+    axes, low, width = len(latent.names), latent.low[:, 0], (latent.high - latent.low)[:, 0]
+    multimodal = np.array(forward.protocol.multimodal) if any(forward.protocol.multimodal) else np.arange(axes) == 0
+    nowhere, unsigned = np.zeros(axes), np.zeros(forward.size)
+
+    def row(
+        role: int, steps: float, sets: Array = nowhere, values: Array = nowhere, polarity: Array = unsigned
+    ) -> Array:
+        return np.concatenate([[role, steps], sets, values, polarity])
+
+    rows = [row(_START, _POLARITY_STEPS, multimodal, position, signs) for position, signs in _polarities(forward)]
+    scanned = multimodal
+    if rows:  # the polarity explains the minima along a time, or along the inversion
+        scanned = multimodal & np.array([forward.protocol.unit(name) == "Hz" for name in latent.names])
+    if scanned.any():
+        first = np.arange(axes) == scanned.argmax()  # any other such parameter tries its two ends in turn
+        shares = [
+            np.where(first, (number + 0.25) / (2 * count), 0.1 + 0.8 * (number % 2)) for number in range(2 * count)
+        ]
+        rows += [
+            row(_START, _SCAN_STEPS),
+            *(row(_START, _SCAN_STEPS, scanned, low + share * width) for share in shares),
+            row(_LEADER, np.inf),
+        ]
+        rows += [row(_HOP, _HOP_STEPS, values=first * hop * width) for hop in _HOPS]
+    return np.array([*rows, row(_LEADER, np.inf), row(_RUNNER_UP, np.inf)], np.float32)
+
+
+def _either(condition: Array, first: Candidate, second: Candidate) -> Candidate:
+    return Candidate(*(np.where(condition, a, b) for a, b in zip(first, second, strict=True)))
+
+
+def _differ(first: Candidate, second: Candidate) -> Array:
+    return (largest(first.position - second.position) > _SAME_PLACE) | any_of(first.polarity != second.polarity)
+
+
+def _ranked(best: Candidate, second: Candidate, new: Candidate) -> tuple[Candidate, Candidate]:
+    """The best two of three. Two that lie in one place, with one polarity, count as one."""
+    wins = new.cost < best.cost
+    best, loser = _either(wins, new, best), _either(wins, best, new)
+    second = second._replace(cost=np.where(_differ(second, best), second.cost, np.inf))
+    return best, _either(_differ(loser, best) & (loser.cost < second.cost), loser, second)
+
+
+def search(forward: Forward, plan: Array, problem: Problem, guess: Array, tie: Array) -> tuple[Candidate, Array]:
+    """The best minimum, and where a distant one costs at most `tie` more."""
+    axes, low, high = len(guess), forward.latent.low, forward.latent.high
+
+    def descend(
+        leaders: tuple[Candidate, Candidate], given: tuple[Problem, Array], row: Array
+    ) -> tuple[tuple[Candidate, Candidate], bool]:
+        (best, second), (role, steps) = leaders, row[:2]
+        sets, values, polarity = np.split(row[2:], [axes, 2 * axes])
+        start = np.where(sets > 0, values, given[1])
+        hopped = best.position + values  # it comes round at the ends, as a frequency does
+        hopped = np.where(hopped > high, hopped - (high - low), np.where(hopped < low, hopped + (high - low), hopped))
+        start = np.where(role == _HOP, hopped, start)
+        fresh = best._replace(position=start, polarity=polarity)
+        chosen = _either(role <= _HOP, fresh, _either(role == _LEADER, best, second))
+        end: Descent = refine(forward, given[0]._replace(polarity=chosen.polarity), chosen.position, 10, steps)
+        new = Candidate(end.position, chosen.polarity, end.least, end.scale, end.converged)
+        ranked = _ranked(best, second, new)
+        best = _either(role <= _HOP, ranked[0], _either(role == _LEADER, new, best))
+        return (best, _either(role <= _HOP, ranked[1], _either(role == _LEADER, second, new))), True
+
+    nothing = Candidate(guess, constant(0, forward.size), constant(np.inf), constant(0), np.zeros(1, bool))
+    best, second = loop(descend, (nothing, nothing), (problem, guess), plan)
+    overtaken = second.cost < best.cost
+    best, second = _either(overtaken, second, best), _either(overtaken, best, second)
+
+    flagged = [prior.flag_bounds for prior in forward.protocol.latent.values()]
+    gap = second.position - best.position
+    rival = any_of(np.abs(gap[flagged]) > _DISTANT) & (second.cost < best.cost + tie + 1e-7)
+
+    def beyond_the_error(given: tuple[Problem, Candidate, Array, Array]) -> Array:
+        """Whether the standard deviation rules the rival out, though it fits."""
+        problem, best, gap, tie = given
+        slopes = beside_m0(np.where(problem.valid, forward.linearise(best.position, problem.known), 0))[2]
+        change = best.scale * np.add.reduce(slopes * gap[:, None], axis=0)
+        return dot(change, change) >= 4 * tie
+
+    return best, when(rival, beyond_the_error, (problem, best, gap, tie), np.zeros(1, bool))
