@@ -1,5 +1,6 @@
 """Timing and test data that the benchmarks share."""
 
+import compileall
 import platform
 import re
 import statistics
@@ -54,6 +55,7 @@ def table(*headings):
 
 
 def machine():
+    compileall.compile_dir(Path(perk_cli.__file__).parent, quiet=1)  # as pip has done for the peers
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     print(

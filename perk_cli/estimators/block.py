@@ -79,6 +79,13 @@ def map_names(latent: list[str], uncertainty: bool = False, residual: bool = Fal
 
 def unusable(protocol: SignalModel, images: Array) -> Array:
     """The voxels of (images, voxels) that are not finite, or lack signal."""
+    if np.iscomplexobj(
+        images
+    ):  # the largest part shows NaN, infinity and silence alike, and a long schedule is read once
+        parts = np.ascontiguousarray(images, np.complex64).view(np.float32)
+        with np.errstate(all="ignore"):
+            size = np.abs(parts).max(axis=0).reshape(-1, 2).sum(axis=1)
+        return ~(np.isfinite(size) & (size > 0))
     broken = any_of(~np.isfinite(images))
     if protocol.signed.any():
         return broken | ~any_of(images != 0)

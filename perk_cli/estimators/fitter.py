@@ -88,13 +88,13 @@ def _fingerprint(model: Model, extras: Extras) -> bytes:
     ).digest()
 
 
-def _kernel_for(estimator: Estimator, extras: Extras, compiled: bool) -> Future[Kernel | str]:
+def _kernel_for(estimator: Estimator, extras: Extras, why_not: str | None) -> Future[Kernel | str]:
     """The kernel that this process has made or is making, or else one that a new thread starts on now."""
     future: Future[Kernel | str] = Future()
     if not isinstance(estimator, Model):
         future.set_result("a grid search is matrix products")
-    elif not compiled or os.environ.get("PERK_BACKEND", "").lower() == "numpy":
-        future.set_result("PERK_BACKEND asks for it" if compiled else "there are few voxels")
+    elif why_not or os.environ.get("PERK_BACKEND", "").lower() == "numpy":
+        future.set_result(why_not or "PERK_BACKEND asks for it")
     else:
         key, model = _fingerprint(estimator, extras), estimator
         with _lock:
@@ -111,13 +111,13 @@ def _kernel_for(estimator: Estimator, extras: Extras, compiled: bool) -> Future[
 class Fitter:
     """Fits blocks of voxels.
 
-    It compiles on a thread of its own from the moment that it is made, unless not `compiled`.
+    It compiles on a thread of its own from the moment that it is made, unless it is told `why_not`.
     """
 
-    def __init__(self, estimator: Estimator, extras: Extras = Extras(), compiled: bool = True) -> None:  # noqa: B008
+    def __init__(self, estimator: Estimator, extras: Extras = Extras(), why_not: str | None = None) -> None:  # noqa: B008
         self.estimator, self.extras, self.forward = estimator, extras, estimator.forward
         self.names = map_names(self.forward.latent.names, extras.uncertainty, extras.residual)
-        self._kernel = _kernel_for(estimator, extras, compiled)
+        self._kernel = _kernel_for(estimator, extras, why_not)
 
     @property
     def is_compiled(self) -> bool:

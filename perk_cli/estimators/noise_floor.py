@@ -24,6 +24,12 @@ class _Data(NamedTuple):
     coils: Array
 
 
+class _Round(NamedTuple):
+    solution: Solution
+    snr: Array
+    moving: Array
+
+
 def bessel_ratio(order: Array, z: Array) -> Array:
     """I_order(z) / I_(order − 1)(z), by Perron's continued fraction, which converges quickly for every z."""
 
@@ -43,18 +49,20 @@ def lift_noise_floor(
     Each round is a least-squares fit to the expected part of the data that is in phase with the signal.
     """
 
-    def improve(state: tuple[Solution, Array], data: _Data, _: Array) -> tuple[tuple[Solution, Array], Array]:
-        last = state[0]
-        model = single(forward.signals_at(last.latent, data.known))
-        z = np.minimum((data.signals / data.sigma) * (last.m0 / data.sigma) * model, 1e9)
+    def improve(state: _Round, data: _Data, _: Array) -> tuple[_Round, Array]:
+        last = state.solution
+        snr = (last.m0 / data.sigma) * single(forward.signals_at(last.latent, data.known))
+        z = np.minimum((data.signals / data.sigma) * snr, 1e9)
         unit, norm = normalise(np.where(data.valid, data.signals * bessel_ratio(data.coils, z), 0))
         before = forward.latent.encode_within(last.latent)
         end = refine(forward, Problem(unit, data.known, data.valid, constant(0, 1)), before, strictness=3)
         new = conclude(forward, end.position, end.scale * norm, end.converged)
         moving = np.maximum(largest(end.position - before), np.abs(new.m0 - last.m0) / (last.m0 + data.sigma)) > 5e-4
-        return (new, moving), moving
+        moving = moving & (largest(snr - state.snr) > 1e-3)  # a drift along a flat valley changes nothing
+        return _Round(new, snr, moving), moving
 
     data = _Data(signals, known, valid, sigma, coils)
-    end, moving = loop(improve, (start, np.zeros(1, bool)), data, np.zeros((_ROUNDS, 1)), sigma > 0)
+    first = _Round(start, constant(0, len(signals)), np.zeros(1, bool))
+    end, _, moving = loop(improve, first, data, np.zeros((_ROUNDS, 1)), sigma > 0)
     status = marked(end.status, (start.status == Status.AMBIGUOUS) & (end.status == 0), Status.AMBIGUOUS)
     return end._replace(status=marked(status, moving, Status.NOT_CONVERGED))

@@ -15,7 +15,7 @@ from perk_cli.physics.tissue import Array
 _LONGEST_STEP = 2.0
 _LEAST_DAMPING = 3e-7
 _TINY = 1e-30
-_STRICT_STEPS = 7
+_STRICT_STEPS = 15
 _NO_FIT = 0.03
 """A cost above this leaves a sixth of the signal unexplained, as in air. Such a voxel stops ten times as far out."""
 

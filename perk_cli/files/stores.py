@@ -1,7 +1,9 @@
 """A volume as one flat run of voxels, first axis fastest: in memory, or in a scratch file."""
 
+import mmap
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
@@ -11,6 +13,7 @@ from numpy.typing import DTypeLike
 from perk_cli.physics.tissue import Array
 
 CHUNK_VOXELS = 2**19
+_HUGE_PAGE = 2**21
 
 
 class Voxels(Protocol):
@@ -55,6 +58,7 @@ class Storage:
     def __init__(self, folder: Path | None = None) -> None:
         self._file = tempfile.TemporaryFile(dir=folder) if folder else None  # noqa: SIM115
         self._used = 0
+        self._inputs: list[tuple[mmap.mmap, int]] = []
 
     def new(self, size: int, dtype: DTypeLike) -> Store:
         """A volume of `size` voxels."""
@@ -63,6 +67,22 @@ class Storage:
         store = DiskArray(self._file.fileno(), self._used, size, dtype)
         self._used += size * store.dtype.itemsize
         return store
+
+    def new_input(self, size: int, dtype: DTypeLike) -> Store:
+        """The same for a volume that is not needed once it has been fitted."""
+        itemsize = np.dtype(dtype).itemsize
+        if self._file or size * itemsize < 2 * _HUGE_PAGE:
+            return self.new(size, dtype)
+        pages = mmap.mmap(-1, size * itemsize + _HUGE_PAGE, mmap.MAP_PRIVATE)
+        with suppress(AttributeError, OSError):  # Linux alone has them, and they spare many page faults
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        self._inputs.append((pages, itemsize))
+        return np.frombuffer(pages, dtype, size)
+
+    def forget_inputs(self, voxels: int) -> None:
+        """Give back the memory of each input's first `voxels`, so that the maps grow into it."""
+        for pages, itemsize in self._inputs:
+            pages.madvise(mmap.MADV_DONTNEED, 0, voxels * itemsize // _HUGE_PAGE * _HUGE_PAGE)
 
     def close(self) -> None:
         """Give back the scratch file. Its volumes can no longer be read."""

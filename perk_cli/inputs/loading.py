@@ -45,7 +45,7 @@ def load(plan: Plan, storage: Storage, threads: int) -> ImageSet:
     targets: dict[Source, dict[int, tuple[Store, Convert]]] = {source: {} for source in plan.turns}
 
     def reserve(source: Source, index: int, dtype: type, convert: Convert) -> Store:
-        targets[source][index] = storage.new(size, dtype), convert
+        targets[source][index] = storage.new_input(size, dtype), convert
         return targets[source][index][0]
 
     images: list[Voxels] = []

@@ -21,6 +21,16 @@ class Peak:
     piled: bool
 
 
+def _levels(image: Voxels, chunks: list[slice], low: float, high: float) -> Counter[float]:
+    """How often each of the highest values between `low` and `high` occurs."""
+    levels: Counter[float] = Counter()
+    for span in chunks:
+        values = image[span]
+        distinct, counts = np.unique(values[(values < high) & (values > low)], return_counts=True)
+        levels.update(dict(zip(distinct[-_LEVELS:].tolist(), counts[-_LEVELS:].tolist(), strict=True)))
+    return levels
+
+
 def find_peak(image: Voxels, size: int, step: float) -> Peak:
     """The peak over all `size` voxels. `step` is the value of one count, or 0 if that is unknown."""
     chunks = spans(size, CHUNK_VOXELS)
@@ -40,10 +50,8 @@ def find_peak(image: Voxels, size: int, step: float) -> Peak:
     if ties < 10 or top <= 0:
         return Peak(float(top), ties, False)
     # Noise spreads true values over many levels. A noiseless phantom has few, and is not taken for clipped.
-    levels: Counter[float] = Counter()
-    for span in chunks:
-        values = image[span]
-        distinct, counts = np.unique(values[(values < top) & (values > 0.5 * top)], return_counts=True)
-        levels.update(dict(zip(distinct[-_LEVELS:].tolist(), counts[-_LEVELS:].tolist(), strict=True)))
+    levels = _levels(image, chunks, 0.95 * top, top)
+    if len(levels) < _LEVELS:
+        levels = _levels(image, chunks, 0.5 * top, top)
     piled = len(levels) >= _LEVELS and ties > 4 * max(levels[level] for level in sorted(levels)[-8:])
     return Peak(float(top), ties, piled)

@@ -10,7 +10,8 @@ from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.memory import require_memory
 from perk_cli.runtime.options import FitOptions
 
-_INTERPRETER = 165e6
+_INTERPRETER = 100e6
+_COMPILER = 70e6
 _FILE_BUFFERS = 25e6
 
 
@@ -40,7 +41,7 @@ def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
     )
     fixed, per_thread = _INTERPRETER + whole, max(block * per_voxel, _FILE_BUFFERS)
 
-    in_memory = fixed + volumes + options.threads * per_thread
+    in_memory = fixed + _COMPILER + volumes + options.threads * per_thread
     if options.max_memory is None or in_memory <= options.max_memory:
         require_memory(
             plan.reference.label,
@@ -49,10 +50,12 @@ def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
         )
         return Budget(options, False, in_memory)
     fixed += sum(per_image * size * source.count for source, turn in plan.turns.items() if turn != Reorientation())
+    compiled = fixed + _COMPILER + per_thread <= options.max_memory
+    fixed += _COMPILER if compiled else 0
     threads = min(options.threads, int((options.max_memory - fixed) // per_thread))
     if threads < 1:
         raise PerkError(
             f"{plan.reference.label}: this needs at least {(fixed + per_thread) / 1e6 + 1:,.0f} MB, even slab by slab. "
             "Raise --max-memory."
         )
-    return Budget(replace(options, threads=threads), True, fixed + threads * per_thread)
+    return Budget(replace(options, threads=threads, compiled=compiled), True, fixed + threads * per_thread)

@@ -93,7 +93,7 @@ def settle_noise(
         cause = "the noise varies across the object, so σ is taken in each place from the residuals."
         journal.report(finding("noise-varies", cause))
         return varying
-    if found.sigma is None:
+    if found.sigma is None or residuals.whole < 0.4 * found.sigma:  # then what looked like air is not
         return Noise(residuals.whole, "residuals")
     if residuals.noise > _HIGHER_IN_OBJECT * found.sigma:  # as with parallel imaging
         return Noise(residuals.noise, "residuals")

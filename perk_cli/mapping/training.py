@@ -12,7 +12,6 @@ from perk_cli.files.stores import Storage
 from perk_cli.inputs.arrays import image_set_of_arrays
 from perk_cli.inputs.image_set import ImageSet
 from perk_cli.inputs.loading import load
-from perk_cli.inputs.phantom import PhantomOptions, build_phantom
 from perk_cli.inputs.planning import make_plan
 from perk_cli.inputs.survey import Survey, sigma_needed, survey
 from perk_cli.inputs.value_checks import checked_survey
@@ -59,7 +58,7 @@ def probe_for(forward: Forward, threads: int) -> Fitter | None:
         return None
     plain = forward.protocol.model_copy(update={"training": TrainingSettings(samples=16_384)}).settled()
     sampler = training.Sampler(forward.under(plain), None)
-    return Fitter(training.fit(sampler, threads, Journal(chatty=False)), compiled=False)
+    return Fitter(training.fit(sampler, threads, Journal(chatty=False)), why_not="there are few voxels")
 
 
 def adapt(protocol: Protocol, seen: Seen | None, threads: int, journal: Journal) -> tuple[Protocol, Calibration | None]:
@@ -123,6 +122,8 @@ def images_or_phantom(protocol: Protocol, inputs: Inputs, threads: int, journal:
     """What training takes its scale from when it is only being studied: the images, or else a simulated brain."""
     if inputs.images or not needs_images(protocol):
         return look_at(protocol, inputs, threads, journal)
+    from perk_cli.inputs.phantom import PhantomOptions, build_phantom
+
     journal.note("no --images: taking the data scale, σ and κ from the simulated brain")
     values = build_phantom(protocol, PhantomOptions(shape=(181, 217, 1))).values
     images = noisy_images(protocol, values, one_sigma(inputs), 0, threads)

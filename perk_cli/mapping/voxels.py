@@ -61,7 +61,8 @@ def start_fitter(estimator: Estimator, options: FitOptions) -> Fitter:
         raise PerkError(
             "--rician needs refinement on magnitude images, with no subspace. Leave it out for this protocol."
         )
-    return Fitter(estimator, Extras(options.rician, options.uncertainty, options.report))
+    extras = Extras(options.rician, options.uncertainty, options.report)
+    return Fitter(estimator, extras, None if options.compiled else "--max-memory leaves no room for the compiler")
 
 
 def _projected(image_set: ImageSet, found: Survey, forward: Forward, where: Selection) -> tuple[Array, Array]:
@@ -124,6 +125,7 @@ def _fit_all(
     counts: Counter[int] = Counter()
     for part in journal.progress(parts, len(blocks), "fitting"):
         counts.update(part)
+        storage.forget_inputs(counts.total())
     return maps, counts
 
 

@@ -47,14 +47,20 @@ def _darkest_mode(log_norms: Array, top: float) -> tuple[float, float] | None:
     fallen = np.flatnonzero(density[peak:] < 0.5 * density[peak])
     if not fallen.size or centres[peak] > top + math.log(0.5):
         return None
-    return float(centres[peak]), float(fallen[0] * _BIN / 1.177)
+    # Dark tissue widens the peak's bright side, so the narrower side counts.
+    risen = np.flatnonzero(density[peak::-1] < 0.5 * density[peak])
+    return float(centres[peak]), float(min([fallen[0], *risen[:1]]) * _BIN / 1.177)
 
 
-def _coils_for(mean_over_spread: float) -> float:
-    """The channels of a sum of squares whose mean is that many standard deviations."""
-    coils = np.geomspace(0.25, 4 * _MOST_COILS, 200)
-    means = np.array([chi_mean(2 * count) for count in coils])
-    return float(np.exp(np.interp(mean_over_spread, means / np.sqrt(2 * coils - means**2), np.log(coils))))
+def _coils_of(magnitudes: Array) -> float:
+    """The channels of a sum of squares, from images (images, voxels) of noise at one level.
+
+    Each image's share of a voxel's energy follows a Dirichlet law, whatever that energy is. So it does no harm to have
+    picked the darkest voxels, nor that σ varies from place to place.
+    """
+    energy, count = np.square(magnitudes), len(magnitudes)
+    variance = float((energy / (energy.sum(axis=0) + 1e-300)).var(axis=1).mean())
+    return ((count - 1) / (count**2 * max(variance, 1e-12)) - 1) / count
 
 
 def find_air(magnitudes: Array, at_rim: Array | None = None, step: float = 0.0) -> Air | None:
@@ -81,22 +87,24 @@ def find_air(magnitudes: Array, at_rim: Array | None = None, step: float = 0.0) 
 
     # Ghosts and ringing raise the air of bright images, so the darker half of the images shows the noise.
     levels = magnitudes[:, dark].mean(axis=1)
-    quiet = np.argsort(levels)[: max(2, len(levels) // 2)]
+    quiet = np.argsort(levels)[: max(2, len(levels) // 2, np.count_nonzero(levels < 1.05 * levels.min()))]
     if not 0 < levels[quiet].max() < 1.6 * levels[quiet].min():
         return None
     scaled = magnitudes[quiet][:, dark] / levels[quiet, None]
     independent = float(scaled.var(axis=0, ddof=1).mean())
     shared = max(float(scaled.mean(axis=0).var()) - independent / len(quiet), 0.0)
-    coils = _coils_for(math.sqrt((1 + shared) / max(independent, 1e-12)))
-    if coils > _MOST_COILS:
+    coils = _coils_of(scaled[:, log_norms[dark] < centre + 0.5 * width])
+    if not 0 < coils < _MOST_COILS:
         return None
     if coils > 1.5 or shared > 0.1 or levels.max() > 2 * levels.min():
         apart = np.count_nonzero(~dark & (log_norms < end + 0.4)) < 0.5 * dark.sum()
-        outside = at_rim is None or np.count_nonzero(dark & at_rim) > 0.1 * dark.sum()
+        outside = levels.max() < 1.3 * levels.min() if at_rim is None else np.sum(dark & at_rim) > 0.1 * dark.sum()
         if not (apart and outside and centre < top + math.log(0.25)):
             return None
 
-    floor = float(levels[quiet].mean())
+    # Pure noise ends within a few of its own widths of the peak. What lies beyond is dark tissue, such as marrow.
+    pure = log_norms < min(end, centre + 3 / math.sqrt(4 * coils * len(levels)) + 2 * _BIN)
+    floor = float(np.sort(magnitudes[:, pure].mean(axis=1))[: len(quiet)].mean())
     coils = 1.0 if 0.75 < coils < 1.3 else coils
     telling = shared < 0.1 and floor > 2 * step
     if shared >= 0.1 and centre > top + math.log(0.05):  # uneven, and bright enough to be tissue

@@ -50,6 +50,7 @@ class FitOptions:
     strict: bool = False
     report: bool = False
     """Write a report too. It shows the residual, so that is mapped as well."""
+    compiled: bool = True
 
 
 @dataclass(frozen=True)

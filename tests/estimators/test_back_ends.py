@@ -42,7 +42,10 @@ def test_they_agree_on_every_bundled_protocol(trained, name):
     extras = Extras(rician=model.refines and not model.forward.subspace, uncertainty=True)
     kernel = Fitter(model, extras)
     assert kernel.is_compiled, kernel.back_end
-    (ours, status), (oracle, expected) = kernel.fit(block), Fitter(model, extras, compiled=False).fit(block)
+    (ours, status), (oracle, expected) = (
+        kernel.fit(block),
+        Fitter(model, extras, why_not="there are few voxels").fit(block),
+    )
     assert np.mean(status == expected) > 0.99
     for key in ("M0", *model.protocol.latent):
         deviation = oracle[f"{key}_sd"][status == 0]

@@ -10,7 +10,7 @@ import h5py
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import io, optimize
+from scipy import io, ndimage, optimize
 
 from perk_cli import estimate
 from tests.helpers import DATA, glob, needs_shared, perk, read, record, warned
@@ -207,8 +207,9 @@ def test_philips_display_scaling_is_undone():
 
 def test_a_real_dess_gets_a_protocol_a_mask_and_sigma():
     mapped("knee_dess", "--uncertainty")
-    first, second = (read(path)[:, 420:490, 20:200].astype(float) for path in glob(folder=DATA / "knee_dess"))
-    assert record()["sigma"] == pytest.approx(np.std(first - second), rel=0.15)  # the air's spread is σ / √2
+    first, second = (read(path).astype(float) for path in glob(folder=DATA / "knee_dess"))
+    air = abs(ndimage.uniform_filter(first, (3, 15, 15)) - 300) < 100
+    assert record()["sigma"] == pytest.approx(np.std((first - second)[air]), rel=0.05)  # the air's spread is σ / √2
     assert np.mean(read("perk_maps/status.nii.gz")[:, 420:490, 20:200] == 1) > 0.99
     assert np.mean(read("perk_maps/status.nii.gz")[:, 280:380, 380:480] != 1) > 0.99
 
