@@ -355,7 +355,7 @@ def sequences(folder):
         )
         images, known = (
             np.tile(signals, repeats),
-            {key: np.tile(truth[key], repeats).astype("f4") for key in protocol.known},
+            {key: np.tile(truth[key], repeats).astype("f4") for key in protocol.given},
         )
         run, name = partial(perk_cli.estimate, model, images, known=known, threads=THREADS), next(iter(protocol.latent))
         estimates, ratio = [run()[name]], ""

@@ -6,7 +6,7 @@ Treat a protocol and a model as opaque handles. Warnings also go to the logger "
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,7 @@ class Maps:
     status: NDArray[np.uint8]
     sigma: float | None
     warnings: tuple[str, ...]
+    whole_scan: dict[str, float] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> NDArray[np.float32]:
         return self.maps[name]
@@ -107,6 +108,7 @@ def estimate(
     sigma: float | None = None,
     uncertainty: bool = False,
     rician: bool = False,
+    coils: float | None = None,
     threads: int | None = None,
 ) -> Maps:
     """Maps from one array for each image, in the protocol's order, with the checks of `perk estimate`.
@@ -118,8 +120,10 @@ def estimate(
     """
     if sigma is not None and not 0 < sigma < math.inf:
         raise PerkError(f"sigma is {sigma}. Give a positive number, or None to estimate it.")
+    if coils is not None and not 1 <= coils <= 256:
+        raise PerkError(f"coils is {coils}. Give 1 to 256, or None.")
     journal, storage = Journal(chatty=False, flags=frozenset({"--rician"})), Storage()
-    options = FitOptions(_threads(threads), uncertainty, rician)
+    options = FitOptions(_threads(threads), uncertainty, rician, coils=coils)
     fitter = start_fitter(model, options)
     given = {**(known or {}), **({} if kappa is None else {"kappa": kappa})}
     image_set, shape, order = image_set_of_arrays(model.protocol, images, given, mask, journal)
@@ -127,4 +131,4 @@ def estimate(
     mapped = map_images(image_set, found, fitter, options, storage, journal)
     maps = {name: store[0 : image_set.size].reshape(shape, order=order) for name, store in mapped.maps.items()}
     status = maps.pop("status")
-    return Maps(maps, status, mapped.sigma, tuple(journal.warnings))
+    return Maps(maps, status, mapped.sigma, tuple(journal.warnings), mapped.whole_scan)

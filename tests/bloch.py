@@ -118,3 +118,75 @@ def bloch_siegert_phase(b1_hz, offset_hz, ms, steps=8000):
     for matrix in Rotation.from_rotvec(axes * (2e-3 * np.pi * amplitude * ms / steps)[:, None]).as_matrix():
         m = matrix @ m
     return np.arctan2(m[1], m[0]), np.sum((2 * np.pi * amplitude) ** 2 / (4 * np.pi * offset_hz)) * 1e-3 * ms / steps
+
+
+class Slab(Spins):
+    """Spins across four slice thicknesses, each place with `count` phases of the crusher gradient."""
+
+    def __init__(self, t1, t2, count, places=200):
+        super().__init__(t1, t2, count * places)
+        self.z = np.repeat((np.arange(places) + 0.5) * 4 / places - 2, count)
+        self.cycle = np.tile(2 * np.pi * np.arange(count) / count, places)
+
+    def shaped(self, degrees, time_bandwidth, phase=0.0, width=1.0, steps=100):
+        """A Hann-windowed sinc under its gradient, with half that area rewound on each side."""
+        t = (np.arange(steps) + 0.5) / steps - 0.5
+        field = np.sinc(time_bandwidth * t) * (1 + np.cos(2 * np.pi * t))
+        gradient = 2 * np.pi * time_bandwidth * self.z / width
+        axis = np.array([np.cos(np.radians(phase)), np.sin(np.radians(phase)), 0])
+        self.turn(-gradient / 2)
+        for angle in np.radians(degrees) * field / field.sum():
+            self.m = Rotation.from_rotvec(angle * axis + np.outer(gradient / steps, [0, 0, 1])).apply(self.m)
+        self.turn(-gradient / 2)
+
+    def read(self):
+        return 4 * super().read()
+
+
+def selective_cpmg(t1, t2, kappa, spacing, angles, time_bandwidth=2, width=1.0):
+    spins, out = Slab(t1, t2, 2 * len(angles) + 2, 100), []
+    spins.shaped(90 * kappa, time_bandwidth, 90, steps=40)
+    for angle in angles:
+        spins.wait(spacing / 2)
+        spins.dephase()
+        spins.shaped(angle * kappa, time_bandwidth, width=width, steps=40)
+        spins.dephase()
+        spins.wait(spacing / 2)
+        out.append(abs(spins.read()))
+    return np.array(out)
+
+
+def selective_spgr(t1, flip, tr, time_bandwidth):
+    spins = Slab(t1, 50, 1)
+    for _ in range(int(9 * t1 / tr)):
+        spins.shaped(flip, time_bandwidth, steps=40)
+        echo = spins.read()
+        spins.wait(tr)
+        spins.spoil()
+    return abs(echo)
+
+
+def diffusing(t1, t2, flip, tr, te, mt_per_m, ms, diffusivity, increment=0, pieces=8, cells=160):
+    """Both echoes of spins that hop between cells on a ring, which the spoiler winds up `pieces` times in all."""
+    spins = Spins(t1, t2, pieces * cells)
+    cell_um = 1e9 / (42.577e6 * mt_per_m * 1e-3 * ms) / cells
+
+    def wait(time):
+        hops = int(4 * diffusivity * time / cell_um**2) + 1
+        for _ in range(hops):
+            around = np.roll(spins.m, 1, 0) + np.roll(spins.m, -1, 0) - 2 * spins.m
+            spins.m += diffusivity * time / hops / cell_um**2 * around
+        spins.wait(time)
+
+    for n in range(int(5 * t1 / tr)):
+        spins.pulse(flip, increment * n * (n + 1) / 2 % 360)
+        wait(te)
+        first = spins.read()
+        for _ in range(pieces):
+            wait(ms / pieces / 2)
+            spins.dephase()
+            wait(ms / pieces / 2)
+        wait(tr - 2 * te - ms)
+        second = spins.read()
+        wait(te)
+    return abs(first), abs(second)

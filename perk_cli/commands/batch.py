@@ -96,9 +96,9 @@ def command(level: str, **given: Any) -> None:
         if all(given[name] for name in pair):
             raise click.UsageError(f"Give only one of --{pair[0]} and --{pair[1].replace('system', 'cluster')}.")
     study = shared.take(Study, given | {"hints": shared.take(Hints, given)})
-    if (study.hints.sequence or study.hints.fix) and (study.config or study.model):
+    if (study.hints.sequence or study.hints.fix or study.hints.settings) and (study.config or study.model):
         raise click.UsageError(
-            "--sequence and --fix shape the protocol that the sidecars give. Leave them out, and edit your own."
+            "--sequence, --set and --fix shape the protocol that the sidecars give. Leave them out, and edit your own."
         )
     if level == "group":
         from perk_cli.study.group import summarise

@@ -11,6 +11,9 @@ from perk_cli.runtime.options import Hints
 @click.argument("files", nargs=-1, required=True)
 @shared.hints
 @click.option(
+    "--with-kappa", "has_kappa", is_flag=True, help="You have a B1 map, so an echo train need not estimate κ."
+)
+@click.option(
     "--out", type=shared.PATH, default="protocol.yaml", show_default=True, help="Where to write; - for nowhere."
 )
 @shared.overwrite

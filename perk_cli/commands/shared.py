@@ -121,6 +121,11 @@ def _number_or_file(ctx: click.Context, param: click.Parameter, text: str | None
     return float(POSITIVE.convert(text, param, ctx))
 
 
+def _numbers(text: str) -> tuple[float, ...]:
+    words = {"true": "1", "on": "1", "false": "0", "off": "0"}
+    return tuple(Number()(words.get(part.strip().lower(), part)) for part in text.split(","))
+
+
 def _quieten(ctx: click.Context, param: click.Parameter, quiet: bool) -> None:
     if quiet:
         log.setLevel(logging.WARNING)
@@ -210,6 +215,13 @@ strict = click.option("--strict", is_flag=True, help="Fail on any warning, and w
 hints = stack(
     click.option("--sequence", help="The sequence of every file, such as cpmg, where the sidecars do not say."),
     named("--fix", metavar="NAME=VALUE", help="Fix a parameter, as in T1=1200. Repeat for more.", convert=Number()),
+    named(
+        "--set",
+        "settings",
+        metavar="KEY=VALUE[,...]",
+        help="A protocol key that the sidecars lack, as in ti_ms=100,400,900 (one for each volume). Repeat for more.",
+        convert=_numbers,
+    ),
     volumes,
 )
 sigma = click.option(
@@ -219,7 +231,12 @@ sigma = click.option(
     help="The noise's standard deviation in one real channel.",
 )
 uncertainty = click.option("--uncertainty", is_flag=True, help="Also write standard deviations and the residual.")
-rician = click.option("--rician", is_flag=True, help="Allow for the noise floor of magnitude images.")
+rician = stack(
+    click.option(
+        "--rician", is_flag=True, help="Allow for the noise floor of magnitudes, with the air's number of coils."
+    ),
+    click.option("--coils", type=Number(1, 256), metavar="N", help="The same, for a sum of squares over N coils."),
+)
 report = click.option("--report", is_flag=True, help="Also write an HTML report, and the residual.")
 max_memory = click.option(
     "--max-memory", metavar="SIZE", callback=_size, help="Stay within this, such as 500M or 2G, slab by slab."

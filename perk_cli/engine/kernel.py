@@ -1,5 +1,6 @@
 """From a Python function to machine code that can be called on arrays. The code lives only in this process's memory."""
 
+import copy
 import ctypes
 import os
 from collections.abc import Callable, Sequence
@@ -83,15 +84,27 @@ class Kernel:
 
         self.target = target or host()
         self._types = [np.dtype(kind) for kind in (*inputs, *outputs)]
-        self._source = source_of(function, inputs, outputs, self.target.width)
-        self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(self._source.text), machine_for(self.target))
+        source = source_of(function, inputs, outputs, self.target.width)
+        self._tables = source.tables
+        self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source.text), machine_for(self.target))
         self._code.finalize_object()
         signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p)
         self._function = signature(self._code.get_function_address("kernel"))
 
+    def with_tables(self, swaps: list[tuple[NDArray[Any], NDArray[Any]]]) -> "Kernel":
+        """The same machine code, with each (old, new) table of its loops exchanged. Both must have one shape."""
+        if any(old.shape != new.shape for old, new in swaps):
+            raise ValueError("a table must keep its shape")
+        other = copy.copy(self)
+        other._tables = [
+            next((np.ascontiguousarray(new, np.float32) for old, new in swaps if np.array_equal(old, table)), table)
+            for table in self._tables
+        ]
+        return other
+
     def _call(self, voxels: int, arrays: list[NDArray[Any]], shared: list[bool]) -> None:
         pairs = [(array.ctypes.data, 0 if one else array.itemsize) for array, one in zip(arrays, shared, strict=True)]
-        addresses = np.array(pairs + [(table.ctypes.data, 0) for table in self._source.tables], np.int64)
+        addresses = np.array(pairs + [(table.ctypes.data, 0) for table in self._tables], np.int64)
         self._function(voxels, addresses.ctypes.data)
 
     def __call__(self, inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]]) -> None:

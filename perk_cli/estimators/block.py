@@ -9,7 +9,7 @@ import numpy as np
 from perk_cli.engine.control import loop, when
 from perk_cli.estimators.forward import Forward, Known
 from perk_cli.estimators.model import Solution, marked, normalise
-from perk_cli.estimators.noise_floor import lift_noise_floor
+from perk_cli.estimators.noise_floor import lift_noise_floor, mean_magnitude
 from perk_cli.estimators.refinement import beside_m0, constant, project
 from perk_cli.estimators.small_systems import any_of, dot, gram, inverse_diagonal, solve, stack_rows
 from perk_cli.estimators.status import Status
@@ -79,13 +79,6 @@ def map_names(latent: list[str], uncertainty: bool = False, residual: bool = Fal
 
 def unusable(protocol: SignalModel, images: Array) -> Array:
     """The voxels of (images, voxels) that are not finite, or lack signal."""
-    if np.iscomplexobj(
-        images
-    ):  # the largest part shows NaN, infinity and silence alike, and a long schedule is read once
-        parts = np.ascontiguousarray(images, np.complex64).view(np.float32)
-        with np.errstate(all="ignore"):
-            size = np.abs(parts).max(axis=0).reshape(-1, 2).sum(axis=1)
-        return ~(np.isfinite(size) & (size > 0))
     broken = any_of(~np.isfinite(images))
     if protocol.signed.any():
         return broken | ~any_of(images != 0)
@@ -97,14 +90,22 @@ def out_of_range(protocol: SignalModel, known: Known) -> Array:
     """The voxels where a known map is NaN, or beyond the protocol's prior."""
     outside = np.zeros(1, bool)
     for name, values in known.items():
-        low, high = protocol.known[name].support
+        low, high = protocol.given[name].support
         outside = outside | ~((values >= low - 1e-6 * abs(low)) & (values <= high + 1e-6 * abs(high)))
     return outside
 
 
-def deviations_by_jacobian(forward: Forward, solution: Solution, known: Known, sigma: Array, valid: Array) -> Array:
-    """σ² (JᵀJ)⁻¹ at the estimate: the standard deviations of M0 and the latents."""
+def deviations_by_jacobian(
+    forward: Forward, solution: Solution, known: Known, sigma: Array, valid: Array, coils: Array | None = None
+) -> Array:
+    """σ² (JᵀJ)⁻¹ at the estimate: the standard deviations of M0 and the latents.
+
+    With `coils`, a sample counts for less as it nears their noise floor.
+    """
     stack = forward.linearise(forward.latent.encode(solution.latent), known)
+    if coils is not None:
+        power = np.square(stack[0] * (solution.m0 / sigma))
+        stack = stack * np.sqrt(power / (power + coils))
     inverse, along, slopes = beside_m0(np.where(valid, stack, 0))
     # A diagonal that is a little raised keeps a singular matrix positive in float32.
     curvature = [[*row[:-1], row[-1] * (1 + 3e-7) + 1e-14 / inverse] for row in gram(slopes)]
@@ -141,7 +142,8 @@ def _fit(estimator: Estimator, extras: Extras, block: Block) -> tuple[Array, Arr
     maps = [solution.m0, *solution.latent]
     if extras.uncertainty:
         if estimator.least_squares:
-            deviations = deviations_by_jacobian(forward, solution, block.known, block.sigma, valid)
+            coils = block.coils if extras.rician else None
+            deviations = deviations_by_jacobian(forward, solution, block.known, block.sigma, valid, coils)
         else:
             deviations = _deviations_by_perturbation(estimator, block)
         maps += list(np.where(deviations < _LARGEST, deviations, _LARGEST))
@@ -149,6 +151,9 @@ def _fit(estimator: Estimator, extras: Extras, block: Block) -> tuple[Array, Arr
         unit, norm = normalise(np.where(valid, signals, 0))
         model = forward.signals_at(forward.latent.clip(solution.latent), block.known)
         residual = project(np.where(valid, model, 0), unit)[1]
+        if extras.rician:
+            expected = mean_magnitude(model * (solution.m0 / norm), block.sigma / norm, block.coils)
+            residual = np.where(valid, unit - expected, 0)
         maps.append(norm * np.sqrt(dot(residual, residual) / samples))
 
     touched, values = any_of(clipped), stack_rows(maps)
@@ -166,7 +171,7 @@ def fit_block(estimator: Estimator, extras: Extras, block: Block) -> tuple[Array
         faulty = any_of(~np.isfinite(signals))
     else:
         faulty = unusable(forward.protocol, signals)
-        block = block._replace(signals=np.maximum(signals, 0))
+        block = block._replace(signals=np.where(forward.protocol.signed[:, None], signals, np.maximum(signals, 0)))
     status = marked(constant(Status.FITTED), out_of_range(forward.protocol, block.known), Status.KAPPA_OUT_OF_RANGE)
     status = marked(marked(status, faulty, Status.UNUSABLE_INPUT), block.inside == 0, Status.OUTSIDE_MASK)
     rows = len(map_names(forward.latent.names, extras.uncertainty, extras.residual))

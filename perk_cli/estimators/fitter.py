@@ -1,5 +1,6 @@
 """A voxel's path on the best back end that there is: one compiled kernel, or else NumPy."""
 
+import copy
 import hashlib
 import os
 import pickle
@@ -31,14 +32,14 @@ _lock = threading.Lock()
 def _rows(forward: Forward, block: Block) -> list[Array]:
     """A block as the kernel's inputs."""
     ceilings = np.broadcast_to(block.ceilings, (forward.size, block.ceilings.shape[1]))
-    known = (block.known[name] for name in forward.protocol.known)
+    known = (block.known[name] for name in forward.protocol.given)
     return [block.inside, block.sigma, block.coils, block.most_steps, *block.signals, *ceilings, *known]
 
 
 def _block(forward: Forward, rows: Array) -> Block:
     """The reverse of `_rows`."""
     signals, ceilings, known = np.split(rows[4:], [forward.size, 2 * forward.size])
-    return Block(signals, dict(zip(forward.protocol.known, known, strict=True)), rows[0], ceilings, *rows[1:4])
+    return Block(signals, dict(zip(forward.protocol.given, known, strict=True)), rows[0], ceilings, *rows[1:4])
 
 
 def _require_faithful_trace(forward: Forward) -> None:
@@ -66,7 +67,7 @@ def _compile(model: Model, extras: Extras) -> Kernel | str:
         maps, status = fit_block(model, extras, _block(forward, rows))
         return [*maps, status]
 
-    inputs = [np.bool_] + [np.float32] * (3 + 2 * forward.size + len(forward.protocol.known))
+    inputs = [np.bool_] + [np.float32] * (3 + 2 * forward.size + len(forward.protocol.given))
     outputs = [np.float32] * len(map_names(forward.latent.names, extras.uncertainty, extras.residual))
     try:
         if not forward.surrogate and any(type(scan) not in BUILT_IN.values() for scan in forward.protocol.scans):
@@ -116,8 +117,26 @@ class Fitter:
 
     def __init__(self, estimator: Estimator, extras: Extras = Extras(), why_not: str | None = None) -> None:  # noqa: B008
         self.estimator, self.extras, self.forward = estimator, extras, estimator.forward
+        self.noise = (0.0, 1.0)
+        """The σ and the coils that `solve` takes."""
+        whole_scan = self.forward.protocol.whole_scan
+        if whole_scan and isinstance(estimator, Model):  # any values serve to compile; `pinned` sets the true ones
+            estimator = estimator.pinned({name: prior.support[0] for name, prior in whole_scan.items()})
+        self._solver = estimator
         self.names = map_names(self.forward.latent.names, extras.uncertainty, extras.residual)
         self._kernel = _kernel_for(estimator, extras, why_not)
+
+    def pinned(self, values: dict[str, float]) -> "Fitter":
+        """The fitter for these values of the whole-scan parameters. It shares this one's machine code."""
+        other, kernel = copy.copy(self), self._kernel.result()
+        if isinstance(self.estimator, Model):
+            other._solver = self.estimator.pinned(values)
+            other.forward = other._solver.forward
+        if isinstance(kernel, Kernel):
+            swaps = zip(self._solver.forward.kernel_tables, other.forward.kernel_tables, strict=True)
+            other._kernel = Future()
+            other._kernel.set_result(kernel.with_tables(list(swaps)))
+        return other
 
     @property
     def is_compiled(self) -> bool:
@@ -161,7 +180,7 @@ class Fitter:
             return
         with np.errstate(all="ignore"):
             values, status[:] = fit_block(
-                self.estimator, self.extras, block._replace(signals=np.array(block.signals, np.float32))
+                self._solver, self.extras, block._replace(signals=np.array(block.signals, np.float32))
             )
         for out, row in zip(maps, values, strict=True):
             out[:] = row
@@ -175,6 +194,6 @@ class Fitter:
         return dict(zip(self.names, maps, strict=True)), status
 
     def solve(self, signals: Array, known: Known) -> Solution:
-        """The plain estimate from `signals` (size, voxels)."""
-        maps, status = self.fit(Block(signals, known))
+        """The estimate from `signals` (size, voxels)."""
+        maps, status = self.fit(Block(signals, known, sigma=constant(self.noise[0]), coils=constant(self.noise[1])))
         return Solution(np.array([maps[name] for name in self.forward.latent.names]), maps["M0"], status)

@@ -38,6 +38,26 @@ class Forward:
         """The same signal model, for a protocol that differs only in its training settings."""
         return Forward(protocol, self.surrogate, self.subspace)
 
+    def pinned(self, values: dict[str, float]) -> "Forward":
+        """The same where some parameters have one value in every voxel. Its surrogate is then far shorter."""
+        if not (self.surrogate and values):
+            return self
+        position = self.in_box({name: values.get(name, 1.0) for name in self.box.names})[:, 0]
+        places = {axis: float(position[axis]) for axis, name in enumerate(self.box.names) if name in values}
+        degrees, fold = self.surrogate.folded(places)
+        shorter = Surrogate(degrees, self.surrogate.coefficients @ fold, self.surrogate.error)
+        pinned = Forward(self.protocol, shorter, self.subspace)
+        pinned._series = self._series @ fold  # so that it has the same terms, whatever the values
+        return pinned
+
+    @property
+    def kernel_tables(self) -> list[Array]:
+        """The tables of a kernel that change when it is `pinned` elsewhere."""
+        if not self.surrogate:
+            return []
+        used = (self._series, self._series[: self.size], self.surrogate.coefficients)
+        return [table for coefficients in used for table in self.surrogate.tables(coefficients)]
+
     @property
     def degrees_of_freedom(self) -> int:
         """How many of a voxel's samples are left to judge the fit by."""
@@ -50,7 +70,8 @@ class Forward:
 
     def observe(self, images: Array) -> Array:
         """Measured images (images, voxels) as signals."""
-        return self.subspace.project(images, self.protocol.signed) if self.subspace else images
+        images = self.protocol.real_images(images)
+        return self.subspace.project(images, self.protocol.phased) if self.subspace else images
 
     def in_box(self, values: Values) -> Array:
         """Latent and known parameters scaled to [−1, 1]."""
@@ -146,7 +167,7 @@ def build_forward(protocol: Protocol, threads: int, journal: Journal) -> Forward
             else:
                 journal.note(f"no fast copy of the signal model is within {MAX_ERROR:g}; using the slow one")
         long = len(protocol.images) > SUBSPACE_ABOVE_IMAGES and not settings.raw
-        if settings.subspace or long or protocol.signed.any():
+        if settings.subspace or long or protocol.phased.any():
             signals = forward.images(protocol.draw(2000, rng))
             subspace = learn_subspace(signals, settings.subspace, len(protocol.latent) + 3)
             forward = Forward(protocol, forward.surrogate, subspace)

@@ -1,6 +1,6 @@
 """A trained estimator."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from perk_cli.estimators.forward import Forward, Known
 from perk_cli.estimators.protocol import Protocol
-from perk_cli.estimators.refinement import Problem, constant, project, refine
+from perk_cli.estimators.refinement import Problem, constant, project
 from perk_cli.estimators.regression import Regression
 from perk_cli.estimators.search import plan_search, search
 from perk_cli.estimators.small_systems import any_of, dot, largest, single
 from perk_cli.estimators.status import Status
+from perk_cli.estimators.two_sides import refine_on_both_sides
 from perk_cli.physics.tissue import Array
 
 _ALL = np.ones((1, 1), bool)
@@ -49,7 +50,7 @@ def normalise(signals: Array) -> tuple[Array, Array]:
 
 def regressors(protocol: Protocol, signals: Array, known: Known) -> list[Array]:
     """The rows of `signals`, raw or of unit norm as the protocol has it, then the known parameters."""
-    return [*signals, *(np.broadcast_to(known[name], signals.shape[1], subok=True) for name in protocol.known)]
+    return [*signals, *(np.broadcast_to(known[name], signals.shape[1], subok=True) for name in protocol.given)]
 
 
 def marked(status: Array, condition: Array, code: Status) -> Array:
@@ -90,6 +91,10 @@ class Model:
         """Whether the estimate minimises the residual."""
         return self.refines
 
+    def pinned(self, values: dict[str, float]) -> "Model":
+        """The model for a scan whose whole-scan parameters have these values."""
+        return replace(self, forward=self.forward.pinned(values))
+
     @cached_property
     def _search(self) -> Array | None:
         return plan_search(self.forward)
@@ -119,7 +124,7 @@ class Model:
         start = latent.encode_within(guess[1:]) if self.calibration else guess
         problem = Problem(np.where(valid, unit, 0), known, valid, constant(0, 1))
         if self._search is None:
-            end = refine(forward, problem, start, most_steps=most_steps)
+            end = refine_on_both_sides(forward, problem, start, most_steps)
             return conclude(forward, end.position, end.scale * norm, end.converged)
         best, ambiguous = search(forward, self._search, problem, start, single(np.square(2 * sigma / norm)))
         solution = conclude(forward, best.position, best.scale * norm, best.converged)

@@ -41,6 +41,11 @@ def bessel_ratio(order: Array, z: Array) -> Array:
     return z / (2 * order + z - loop(deepen, constant(0, len(z)), (order, z), terms))
 
 
+def mean_magnitude(signal: Array, sigma: Array | float, coils: Array | float) -> Array:
+    """What a magnitude shows on average, to within a fifth of σ."""
+    return np.sqrt(signal * signal + (2 * coils - 0.6) * sigma * sigma)
+
+
 def lift_noise_floor(
     forward: Forward, start: Solution, signals: Array, known: Known, valid: Array, sigma: Array, coils: Array
 ) -> Solution:

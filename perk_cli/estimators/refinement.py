@@ -9,7 +9,7 @@ import numpy as np
 
 from perk_cli.engine.control import loop
 from perk_cli.estimators.forward import Forward, Known
-from perk_cli.estimators.small_systems import Triangle, any_of, dot, gram, largest, single, solve
+from perk_cli.estimators.small_systems import Triangle, any_of, dot, gram, largest, single, solve, times
 from perk_cli.physics.tissue import Array
 
 _LONGEST_STEP = 2.0
@@ -18,6 +18,9 @@ _TINY = 1e-30
 _STRICT_STEPS = 15
 _NO_FIT = 0.03
 """A cost above this leaves a sixth of the signal unexplained, as in air. Such a voxel stops ten times as far out."""
+
+
+Bounds = tuple[Array, Array]
 
 
 class Problem(NamedTuple):
@@ -78,30 +81,46 @@ def beside_m0(stack: Array) -> tuple[Array, Array, Array]:
     return inverse, along, slopes - along[:, None] * model
 
 
-def _held_at_bounds(forward: Forward, position: Array, pull: Array, curvature: Triangle) -> tuple[Array, Triangle]:
-    """The system without each coordinate that lies on a bound and is pushed against it."""
-    held = ((position <= forward.latent.low) & (pull < 0)) | ((position >= forward.latent.high) & (pull > 0))
-    coupled = [
+def _step_with(held: Array, moves: Array | None, pull: Array, curvature: Triangle) -> Array:
+    """The Gauss-Newton step where the `held` coordinates make the given `moves`, or none."""
+    free = [
         [entry if i == j else np.where(held[i] | held[j], 0, entry) for j, entry in enumerate(row)]
         for i, row in enumerate(curvature)
     ]
-    return np.where(held, 0, pull), coupled
+    if moves is None:
+        return solve(free, np.where(held, 0, pull))
+    return np.where(held, moves, solve(free, pull - times(curvature, np.where(held, moves, 0))))
 
 
-def _gauss_newton(forward: Forward, problem: Problem, now: Descent) -> tuple[Array, Array, Array, Array, Array]:
-    """The cost and M0 here; a step; the fall in cost that it promises; and how M0 falls along each axis."""
+def _gauss_newton(
+    forward: Forward, problem: Problem, bounds: Bounds, now: Descent, careful: bool
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The cost and M0 here; a step; the fall in cost that it promises; and how M0 falls along each axis.
+
+    A coordinate that lies on a bound and is pushed against it stays. If `careful`, one that would cross a bound stops
+    there, and the others allow for that at once.
+    """
     stack = np.where(problem.valid, forward.linearise(now.position, problem.known), 0)
     model, unit = stack[0], problem.unit
     if forward.folded:
-        unit = np.where(np.where(problem.polarity == 0, model, problem.polarity) < 0, -unit, unit)
+        negative = np.where(problem.polarity == 0, model, problem.polarity) < 0
+        unit = np.where(negative & ~forward.protocol.signed[:, None], -unit, unit)
     inverse, along, slopes = beside_m0(stack)
     scale = dot(model, unit) * inverse
     residual = unit - scale * model
-    pull = np.stack([dot(slope, residual) for slope in slopes]) / (scale + _TINY)
-    pull, curvature = _held_at_bounds(forward, now.position, pull, gram(slopes))
+    pull, curvature = np.stack([dot(slope, residual) for slope in slopes]) / (scale + _TINY), gram(slopes)
     ridge = now.damping * sum(row[-1] for row in curvature) + _TINY
-    step = solve([[*row[:-1], row[-1] + ridge] for row in curvature], pull)
-    return dot(residual, residual), scale, step, dot(step, pull) * scale * scale, along
+    curvature = [[*row[:-1], row[-1] + ridge] for row in curvature]
+    held = ((now.position <= bounds[0]) & (pull < 0)) | ((now.position >= bounds[1]) & (pull > 0))
+    step = _step_with(held, None, pull, curvature)
+    fall = dot(step, pull)
+    if careful and len(step) > 1:
+        capped = step * np.minimum(1, _LONGEST_STEP / (largest(step) + _TINY))
+        moves = np.clip(capped, bounds[0] - now.position, bounds[1] - now.position)
+        stopped = _step_with(held | (moves != capped), moves, pull, curvature)
+        promise = dot(stopped, 2 * pull - times(curvature, stopped))
+        step, fall = np.where(promise > 0, stopped, step), np.where(promise > 0, promise, fall)
+    return dot(residual, residual), scale, step, fall * scale * scale, along
 
 
 def _next_stride(last: Descent, cost: Array) -> Array:
@@ -115,7 +134,13 @@ def _next_stride(last: Descent, cost: Array) -> Array:
 
 
 def refine(
-    forward: Forward, problem: Problem, start: Array, strictness: float = 1, most_steps: Array | None = None
+    forward: Forward,
+    problem: Problem,
+    start: Array,
+    strictness: float = 1,
+    most_steps: Array | None = None,
+    bounds: Bounds | None = None,
+    careful: bool = False,
 ) -> Descent:
     """Descend from `start` (latent, voxels). Each voxel stops on its own, after `most_steps` if that is given.
 
@@ -123,11 +148,11 @@ def refine(
     Where the cost is flat, a voxel stops once its step is below 3 × tolerance standard deviations.
     The tolerance is divided by `strictness` for the first few steps, which is enough for all but a flat valley.
     """
-    settings, low, high = forward.protocol.training, forward.latent.low, forward.latent.high
+    settings, bounds = forward.protocol.training, bounds or (forward.latent.low, forward.latent.high)
 
-    def descend(last: Descent, given: tuple[Problem, Array], row: Array) -> tuple[Descent, Array]:
-        number = row[0]
-        cost, scale, step, fall, along = _gauss_newton(forward, given[0], last)
+    def descend(last: Descent, given: tuple[Problem, Array, Bounds], row: Array) -> tuple[Descent, Array]:
+        number, (low, high) = row[0], given[2]
+        cost, scale, step, fall, along = _gauss_newton(forward, given[0], given[2], last, careful)
         length = largest(step)
         # Damping shortens a step without bringing the minimum nearer, so a damped voxel must go on for longer.
         share = np.where(last.damping > 100 * _LEAST_DAMPING, np.float32(0.1), np.float32(1))
@@ -159,8 +184,8 @@ def refine(
         )
         return now, ~done & (number < given[1])
 
-    start = single(np.clip(start, low, high))
+    start = single(np.clip(start, *bounds))
     unknown, one = constant(np.inf), constant(1)
     first = Descent(start, constant(0), np.zeros(1, bool), unknown, start, unknown, one, one, constant(_LEAST_DAMPING))
     numbers = np.arange(1, settings.max_steps + 1, dtype=np.float32)[:, None]
-    return loop(descend, first, (problem, unknown if most_steps is None else most_steps), numbers)
+    return loop(descend, first, (problem, unknown if most_steps is None else most_steps, bounds), numbers)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_cli.engine.control import loop, when
-from perk_cli.estimators.forward import Forward
+from perk_cli.estimators.forward import Forward, Known
 from perk_cli.estimators.refinement import Descent, Problem, beside_m0, constant, refine
 from perk_cli.estimators.small_systems import any_of, dot, largest
 from perk_cli.physics.tissue import Array
@@ -19,6 +19,8 @@ from perk_cli.physics.tissue import Array
 _POLARITY_STEPS, _SCAN_STEPS, _HOP_STEPS = 3, 4, 6
 _HOPS = (0.015, -0.015, 0.04, -0.04)
 """Shares of the range. Near a band of balanced SSFP, minima lie this close together."""
+_DELAY_SHARES = (0.0, 0.06, 0.3)
+"""A later slice has the same signs at a longer T1, so it needs starts of its own."""
 _MOST_POLARITIES = 48
 _SAME_PLACE = 0.005
 _DISTANT = 0.1
@@ -35,18 +37,23 @@ class Candidate(NamedTuple):
     converged: Array
 
 
-def _polarities(forward: Forward) -> list[tuple[Array, Array]]:
+def _polarities(forward: Forward, held: Known) -> list[tuple[Array, Array]]:
     """Each pattern of signs that the model takes over the prior, with a position amid those that give it."""
-    if not forward.folded:
+    if forward.protocol.phased.any():
         return []
-    values = forward.protocol.draw(3000, np.random.default_rng(0))
+    values = forward.protocol.draw(3000, np.random.default_rng(0)) | held
     position = forward.latent.encode(np.array([values[name] for name in forward.latent.names]))
     negative = np.ascontiguousarray((forward.amplitudes(values) < 0).T)
     _, first, members, counts = np.unique(negative.view(f"V{negative.shape[1]}")[:, 0], True, True, True)
     if len(counts) == 1:
         return []
     commonest = np.argsort(-counts, kind="stable")[:_MOST_POLARITIES]
-    return [(np.median(position[:, members == k], axis=1), np.where(negative[first[k]], -1.0, 1.0)) for k in commonest]
+    # Images that keep their sign need the starts, but no polarity.
+    polarities = np.where(negative[first], -1.0, 1.0) if forward.folded else np.zeros((len(first), forward.size))
+    # Of the tissue that gives a pattern, that with a nearly ideal inversion is the likeliest.
+    oddness = np.abs(values.get("inversion", 1.0) - np.ones(len(members)))
+    likely = [(members == k) & (oddness <= np.quantile(oddness[members == k], 0.2)) for k in commonest]
+    return [(np.median(position[:, some], axis=1), polarities[k]) for some, k in zip(likely, commonest, strict=True)]
 
 
 def plan_search(forward: Forward) -> Array | None:
@@ -67,7 +74,10 @@ def plan_search(forward: Forward) -> Array | None:
     ) -> Array:
         return np.concatenate([[role, steps], sets, values, polarity])
 
-    rows = [row(_START, _POLARITY_STEPS, multimodal, position, signs) for position, signs in _polarities(forward)]
+    delays = forward.protocol.given.get("ti_delay")
+    slices = [{"ti_delay": delays.quantile(np.array([share]))} for share in _DELAY_SHARES] if delays else [{}]
+    starts = [start for held in slices for start in _polarities(forward, held)]
+    rows = [row(_START, _POLARITY_STEPS + bool(delays), multimodal, position, signs) for position, signs in starts]
     scanned = multimodal
     if rows:  # the polarity explains the minima along a time, or along the inversion
         scanned = multimodal & np.array([forward.protocol.unit(name) == "Hz" for name in latent.names])
@@ -104,6 +114,7 @@ def _ranked(best: Candidate, second: Candidate, new: Candidate) -> tuple[Candida
 def search(forward: Forward, plan: Array, problem: Problem, guess: Array, tie: Array) -> tuple[Candidate, Array]:
     """The best minimum, and where a distant one costs at most `tie` more."""
     axes, low, high = len(guess), forward.latent.low, forward.latent.high
+    careful = not (plan[:, 0] == _HOP).any()  # a scan has starts to spare, and a polarity only one
 
     def descend(
         leaders: tuple[Candidate, Candidate], given: tuple[Problem, Array], row: Array
@@ -116,8 +127,13 @@ def search(forward: Forward, plan: Array, problem: Problem, guess: Array, tie: A
         start = np.where(role == _HOP, hopped, start)
         fresh = best._replace(position=start, polarity=polarity)
         chosen = _either(role <= _HOP, fresh, _either(role == _LEADER, best, second))
-        end: Descent = refine(forward, given[0]._replace(polarity=chosen.polarity), chosen.position, 10, steps)
-        new = Candidate(end.position, chosen.polarity, end.least, end.scale, end.converged)
+        end: Descent = refine(
+            forward, given[0]._replace(polarity=chosen.polarity), chosen.position, 10, steps, careful=careful
+        )
+        # A start that is cut short is ranked by where its last step leads.
+        hoped = np.minimum(end.least, end.cost - 0.9 * end.fall) if careful else end.least
+        cost = np.where(role == _START, hoped, end.least)
+        new = Candidate(end.position, chosen.polarity, cost, end.scale, end.converged)
         ranked = _ranked(best, second, new)
         best = _either(role <= _HOP, ranked[0], _either(role == _LEADER, new, best))
         return (best, _either(role <= _HOP, ranked[1], _either(role == _LEADER, second, new))), True

@@ -46,6 +46,12 @@ def gram(columns: Array) -> Triangle:
     return [[dot(columns[i], columns[j]) for j in range(i + 1)] for i in range(len(columns))]
 
 
+def times(matrix: Triangle, vector: Array) -> Array:
+    """The symmetric matrix times a vector (size, voxels)."""
+    size = range(len(matrix))
+    return np.stack([sum(matrix[max(i, j)][min(i, j)] * vector[j] for j in size) for i in size])
+
+
 def solve(matrix: Triangle, right: Array) -> Array:
     """Gaussian elimination without pivoting, for positive definite matrices. `right` is (size, voxels)."""
     size = len(matrix)

@@ -34,7 +34,7 @@ def closed_form_obstacle(model: Model, tissue: dict[str, float], sigma: float) -
 def closed_form(model: Model, tissue: dict[str, float], sigma: float) -> tuple[Array, Array]:
     """Taking each magnitude as Gaussian, with mean sqrt(s² + σ²) and variance σ²."""
     truth, signals = _truth(model, tissue)
-    regression, known = model.regression, [tissue[name] for name in model.protocol.known]
+    regression, known = model.regression, [tissue[name] for name in model.protocol.given]
     scaling = regression.scaling
     mean = (np.concatenate([np.hypot(signals[:, 0], sigma), known]) - scaling.centre) / scaling.bandwidth
     variance = np.zeros(len(mean) + 1)
@@ -48,9 +48,9 @@ def monte_carlo(
 ) -> tuple[Array, Array]:
     """The bias and covariance over `draws` noisy copies of one tissue."""
     truth, signals = _truth(model, tissue)
-    known = {name: np.full(1, tissue[name], np.float32) for name in model.protocol.known}
+    known = {name: np.full(1, tissue[name], np.float32) for name in model.protocol.given}
 
-    fitter = Fitter(model)
+    fitter = Fitter(model).pinned({name: tissue[name] for name in model.protocol.whole_scan or ()})
 
     def block(span: slice) -> Array:
         rng = np.random.default_rng([seed, span.start])

@@ -27,7 +27,7 @@ class Subspace:
         phase = 0.5 * np.angle(np.square(turned, dtype=np.complex128).sum(axis=0)).astype(np.float32)
         real = turned.real * np.cos(phase) + turned.imag * np.sin(phase)
         real *= np.where((basis @ self.typical[rows]) @ real < 0, np.float32(-1), np.float32(1))
-        return real if signed.all() else real + self.basis[:, ~signed] @ np.abs(images[~signed])
+        return real if signed.all() else real + self.basis[:, ~signed] @ images[~signed].real
 
 
 def learn_subspace(signals: Array, rank: int | None, least: int) -> Subspace:

@@ -1,7 +1,8 @@
 """A learned copy of a costly signal model: a sparse Chebyshev series over the prior's box."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -12,7 +13,9 @@ from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import spans
 
 MAX_ERROR = 1e-3
-_TAIL = 1e-5
+_TAILS = (1e-4, 3e-5, 1e-5)
+"""Terms below this share of the signal are dropped. Where the last needs a large grid, the others are tried first."""
+_SMALL_GRID = 5000
 _SLOPE_TAIL = 1e-4
 """A slope only steers the steps, so it can do with far fewer terms than the signal."""
 _PROBE_NODES = 64
@@ -49,25 +52,38 @@ class Surrogate:
             np.matmul(coefficients, basis, out=out[:, span])
         return out
 
+    def tables(self, coefficients: Array) -> list[Array]:
+        """For each group of rows, the terms that it uses: their degrees, then their coefficients."""
+        groups = np.array_split(coefficients, -(-len(coefficients) // _SUMS_AT_ONCE))
+        first = np.arange(len(self.degrees)) == 0
+        return [np.hstack([self.degrees, group.T], dtype=np.float32)[group.any(axis=0) | first] for group in groups]
+
+    def folded(self, places: dict[int, float]) -> tuple[Array, Array]:
+        """With some axes at fixed `places`: the terms that remain, and the matrix that gives their coefficients."""
+        degrees, weights = self.degrees.copy(), np.ones(len(self.degrees))
+        for axis, place in places.items():
+            weights *= np.cos(degrees[:, axis] * np.arccos(np.clip(place, -1, 1)))
+            degrees[:, axis] = 0
+        remaining, targets = np.unique(degrees, axis=0, return_inverse=True)
+        fold = np.zeros((len(degrees), len(remaining)), np.float32)
+        fold[np.arange(len(degrees)), targets.ravel()] = weights
+        return remaining, fold
+
     def _combine_in_kernel(self, coefficients: Array, position: Array) -> Array:
         """The same as loops over the terms, each for as many rows as there are registers to sum them in."""
-        axes = len(position)
+        axes, varied = len(position), np.flatnonzero(self.degrees.any(axis=0))
         polynomials = []
-        for x, degrees in zip(position, self.degrees.T, strict=True):
+        for x, degrees in zip(position[varied], self.degrees.T[varied], strict=True):
             rising = [0 * x + 1, x]
             while len(rising) <= degrees.max():
                 rising.append(2 * x * rising[-1] - rising[-2])
             polynomials.append(np.stack(rising))
 
         def add_term(sums: Array, polynomials: tuple[Array, ...], row: Array) -> tuple[Array, bool]:
-            factors = np.stack([choose(each, degree) for each, degree in zip(polynomials, row, strict=False)])
+            factors = np.stack([choose(each, row[axis]) for axis, each in zip(varied, polynomials, strict=True)])
             return sums + row[axes:] * np.multiply.reduce(factors, axis=0), True
 
-        groups = np.array_split(coefficients, -(-len(coefficients) // _SUMS_AT_ONCE))
-        tables = [
-            np.hstack([self.degrees, group.T])[group.any(axis=0) | (np.arange(len(self.degrees)) == 0)]
-            for group in groups
-        ]
+        tables = self.tables(coefficients)
         return np.concatenate(
             [loop(add_term, np.zeros((len(rows.T) - axes, 1)), tuple(polynomials), rows) for rows in tables]
         )
@@ -92,13 +108,25 @@ def _transform(samples: Array, axis: int) -> Array:
     return np.moveaxis(np.tensordot(inverse, samples, (1, axis)), 0, axis)
 
 
-def _nodes_needed(model: Callable[[Array], Array], axis: int, through: Array) -> int:
+def _term_sizes(model: Callable[[Array], Array], axis: int, through: Array) -> Array:
+    """The size of each degree's term along an axis, on lines `through` some points."""
     lines = np.repeat(through[:, :, None], _PROBE_NODES, axis=2)
     lines[axis] = chebyshev.chebpts1(_PROBE_NODES)
     samples = model(lines.reshape(len(through), -1)).reshape(-1, *lines.shape[1:])
     typical = np.median(np.linalg.norm(samples, axis=0), axis=1, keepdims=True)
-    size = (np.linalg.norm(_transform(samples, 2), axis=0) / typical).max(axis=0)
-    return max(2, int(np.flatnonzero(size > _TAIL).max(initial=0)) + 2)
+    return (np.linalg.norm(_transform(samples, 2), axis=0) / typical).max(axis=0)
+
+
+def _on_grid(model: Callable[[Array], Array], counts: list[int], smallest: float) -> Surrogate:
+    """The series through a grid of Chebyshev nodes, without the terms below the `smallest`."""
+    grid = np.array(np.meshgrid(*map(chebyshev.chebpts1, counts), indexing="ij"))
+    series = model(grid.reshape(len(counts), -1, order="F")).reshape(-1, *counts, order="F")
+    for axis in range(len(counts)):
+        series = _transform(series, axis + 1)
+    size = np.linalg.norm(series, axis=0)
+    for axis in range(len(counts)):
+        size = np.flip(np.maximum.accumulate(np.flip(size, axis), axis), axis)
+    return Surrogate(np.argwhere(size > smallest), series[:, size > smallest].astype(np.float32), 0.0)
 
 
 def learn_surrogate(model: Callable[[Array], Array], unseen: Array) -> Surrogate | None:
@@ -106,20 +134,16 @@ def learn_surrogate(model: Callable[[Array], Array], unseen: Array) -> Surrogate
 
     None where that takes too large a grid, or misses `MAX_ERROR`.
     """
-    counts = [_nodes_needed(model, axis, unseen[:, :3]) for axis in range(len(unseen))]
-    truth = model(unseen)
-    if np.prod(counts, dtype=float) > min(_MAX_GRID_POINTS, _MAX_GRID_VALUES / len(truth)):
-        return None
-    grid = np.array(np.meshgrid(*map(chebyshev.chebpts1, counts), indexing="ij"))
-    series = model(grid.reshape(len(counts), -1)).reshape(-1, *counts)
-    for axis in range(len(counts)):
-        series = _transform(series, axis + 1)
+    sizes = [_term_sizes(model, axis, unseen[:, :3]) for axis in range(len(unseen))]
+    grids = {tail: [int(np.flatnonzero(size > tail).max(initial=0)) + 2 for size in sizes] for tail in _TAILS}
+    truth, best = model(unseen), None
     norms = np.linalg.norm(truth, axis=0)
-    size = np.linalg.norm(series, axis=0)
-    for axis in range(len(counts)):
-        size = np.flip(np.maximum.accumulate(np.flip(size, axis), axis), axis)
-    keep = size > 0.3 * _TAIL * np.quantile(norms, 0.1)
-    degrees, coefficients = np.argwhere(keep), series[:, keep].astype(np.float32)
-    learned = Surrogate(degrees, coefficients, 0.0).combine(coefficients, unseen)
-    error = float((np.linalg.norm(learned - truth, axis=0) / norms).max())
-    return Surrogate(degrees, coefficients, error) if error <= MAX_ERROR else None
+    for tail in _TAILS[-1:] if math.prod(grids[_TAILS[-1]]) <= _SMALL_GRID else _TAILS:
+        if math.prod(grids[tail]) > min(_MAX_GRID_POINTS, _MAX_GRID_VALUES / len(truth)):
+            break
+        learned = _on_grid(model, grids[tail], 0.3 * tail * float(np.quantile(norms, 0.1)))
+        errors = np.linalg.norm(learned.combine(learned.coefficients, unseen) - truth, axis=0) / norms
+        best = replace(learned, error=float(errors.max()))
+        if best.error <= MAX_ERROR:
+            break
+    return best if best and best.error <= MAX_ERROR else None

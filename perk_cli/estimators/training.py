@@ -9,6 +9,7 @@ from perk_cli.estimators.kernels import RandomFeatures
 from perk_cli.estimators.model import Calibration, Model, normalise, regressors
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.regression import Scaling, Spectrum, exact_spectrum, feature_spectrum
+from perk_cli.estimators.two_sides import on_lower_side
 from perk_cli.physics.fisher import natural_scale, require_identifiable
 from perk_cli.physics.noise import add_noise
 from perk_cli.physics.tissue import Array
@@ -62,7 +63,9 @@ class Sampler:
         assert protocol.training.samples
         signals, truth = self._draw(min(_BLOCK, protocol.training.samples - block * _BLOCK), _TRAINING, block)
         targets = np.array([truth[name] for name in protocol.targets])
-        return self.regressors(signals, truth), targets if self.calibration else self.forward.latent.encode(targets)
+        if not self.calibration:
+            targets = on_lower_side(self.forward, self.forward.latent.encode(targets))
+        return self.regressors(signals, truth), targets
 
     def spectrum(self, bandwidth: float, threads: int, journal: Journal) -> Spectrum:
         """The training set at one bandwidth scale (the paper's λ)."""
@@ -74,7 +77,7 @@ class Sampler:
         spread = first.std(axis=1)
         if self.calibration:
             # The paper scales by the means. A known map whose mean may be zero takes its spread instead.
-            positive = [True] * self.forward.size + [p.support[0] > 0 for p in self.forward.protocol.known.values()]
+            positive = [True] * self.forward.size + [p.support[0] > 0 for p in self.forward.protocol.given.values()]
             spread = np.where(positive, self.calibration.means, spread)
         elif self.forward.subspace:
             # Late coefficients are mostly noise, which a scale of their own would blow up.
@@ -112,7 +115,7 @@ def fit(sampler: Sampler, threads: int, journal: Journal) -> Model:
     with single_blas(), np.errstate(all="ignore"):
         signals, truth = sampler.unseen(2000)
         solution = model.solve(
-            signals.astype(np.float32), {name: truth[name].astype(np.float32) for name in protocol.known}
+            signals.astype(np.float32), {name: truth[name].astype(np.float32) for name in protocol.given}
         )
     errors = {}
     for name, estimate in zip(["M0", *protocol.latent], [solution.m0, *solution.latent], strict=True):

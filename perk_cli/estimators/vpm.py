@@ -116,13 +116,13 @@ class GridSearch:
         self.axes = grid_axes(protocol, forward.size)
         self._grid = np.array(np.meshgrid(*self.axes, indexing="ij")).reshape(len(self.axes), -1)
         self._threads = int(np.clip(MAX_DICTIONARY_BYTES // (8 * forward.size * self._grid.shape[1]), 1, threads))
-        self._widths = np.array([prior.stated[1] - prior.stated[0] for prior in protocol.known.values()])
+        self._widths = np.array([prior.stated[1] - prior.stated[0] for prior in protocol.given.values()])
         self.centres = np.zeros((1, 0))
-        if protocol.known:
+        if protocol.given:
             self.centres = cluster_centres(self._points(known_sample), protocol.vpm.clusters, protocol.training.seed)
 
     def _points(self, known: Known) -> Array:
-        return np.array(np.broadcast_arrays(*(known[name] for name in self.forward.protocol.known))).T / self._widths
+        return np.array(np.broadcast_arrays(*(known[name] for name in self.forward.protocol.given))).T / self._widths
 
     def clusters(self, known: Known, voxels: int) -> Array:
         """Each voxel's cluster."""
@@ -131,7 +131,7 @@ class GridSearch:
     def dictionary(self, cluster: int) -> tuple[Array, Array]:
         """Unit atoms (size, atoms), and their norms at M0 = 1."""
         protocol = self.forward.protocol
-        known = dict(zip(protocol.known, (self.centres[cluster] * self._widths)[:, None], strict=True))
+        known = dict(zip(protocol.given, (self.centres[cluster] * self._widths)[:, None], strict=True))
         atoms = np.empty((self.forward.size, self._grid.shape[1]))
         for span in spans(atoms.shape[1], max(64, 2**16 // self.forward.size)):
             atoms[:, span] = self.forward.signals(known | dict(zip(protocol.latent, self._grid[:, span], strict=True)))

@@ -92,7 +92,7 @@ def _forward(file: Any, protocol: Protocol) -> Forward:
             raise ValueError("its surrogate has impossible degrees")
         coefficients = _array(file, "surrogate/coefficients", images, len(degrees)).astype(np.float32)
         surrogate = Surrogate(degrees, coefficients, float(_array(file, "surrogate/error", 1)[0]))
-    if "subspace" in file or protocol.signed.any():
+    if "subspace" in file or protocol.phased.any():
         basis, typical = (
             _array(file, "subspace/basis", None, images),
             _array(file, "subspace/typical", images),
@@ -104,7 +104,7 @@ def _forward(file: Any, protocol: Protocol) -> Forward:
 def _model(file: Any) -> Model:
     protocol = Protocol.model_validate(_json(file, "protocol")).settled()
     forward = _forward(file, protocol)
-    inputs, targets = forward.size + len(protocol.known), len(protocol.targets)
+    inputs, targets = forward.size + len(protocol.given), len(protocol.targets)
     scaling = Scaling(*(_array(file, name, inputs).astype(np.float64) for name in ("centre", "bandwidth")))
     if scaling.bandwidth.min() <= 0:
         raise ValueError("its bandwidth is not positive")

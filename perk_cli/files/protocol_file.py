@@ -1,4 +1,4 @@
-"""SignalModel files, the user's and the bundled ones."""
+"""Protocol files, the user's and the bundled ones."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -44,7 +44,7 @@ def explain(error: ValidationError) -> tuple[tuple[str | int, ...], str]:
     first = error.errors()[0]
     cause = first.get("ctx", {}).get("error")
     where = (*first["loc"], *getattr(cause, "where", ()))
-    where = tuple(part for part in where if "[" not in str(part) and part not in ("int", "constrained-float"))
+    where = tuple(part for part in where if "[" not in str(part) and part not in ("int", "float", "constrained-float"))
     if cause is not None:
         message = str(cause)
     else:
@@ -83,10 +83,24 @@ def _entries(section: Any) -> list[dict[str, Any]]:
     return [entry for entry in section if isinstance(entry, dict)]
 
 
+def _tabled_pulses(scan: dict[str, Any]) -> list[dict[str, Any]]:
+    """The pulses of a scan whose samples are in a file."""
+    return [pulse for pulse in _entries(scan) if isinstance(pulse.get("samples"), str)]
+
+
+def _samples(path: Path) -> list[float]:
+    rows = read_table(path)
+    if not all("amplitude" in row for _, row in rows):
+        raise PerkError(f"{path}: it has no column 'amplitude'. Put that heading above the pulse's samples.")
+    return [cell_number(path, line, "amplitude", row["amplitude"]) for line, row in rows]
+
+
 def _resolve_files(data: dict[str, Any], path: Path) -> None:
     """Read schedules in, and anchor the paths of earlier maps, both relative to the protocol's folder."""
     sections = {key.lower(): value for key, value in data.items()}
     for scan in _entries(sections.get("scans")):
+        for pulse in _tabled_pulses(scan):
+            pulse["samples"] = _samples(path.parent / pulse["samples"])
         if isinstance(scan.get("schedule"), str):
             sequence = next((str(value) for key, value in scan.items() if key.lower() == "sequence"), "")
             for key, values in _schedule(path.parent / scan.pop("schedule"), sequence.strip().lower()).items():
@@ -150,4 +164,7 @@ def protocol_files(path: Path, protocol: Protocol) -> list[Path]:
         with suppress(PerkError):  # a model file may have any name
             sections = {key.lower(): value for key, value in Document(path).data.items()}
             schedules = [scan["schedule"] for scan in _entries(sections.get("scans")) if "schedule" in scan]
+            schedules += [
+                pulse["samples"] for scan in _entries(sections.get("scans")) for pulse in _tabled_pulses(scan)
+            ]
     return [path, *(path.parent / str(name) for name in schedules), *prior_files(protocol)]

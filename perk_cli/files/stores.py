@@ -3,6 +3,7 @@
 import mmap
 import os
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
@@ -47,6 +48,32 @@ class DiskArray:
         groups = np.split(indices, np.flatnonzero(np.diff(indices // CHUNK_VOXELS)) + 1)
         parts = [self[int(g[0]) : int(g[-1]) + 1][g - g[0]] for g in groups if g.size]
         return np.concatenate(parts) if parts else np.empty(0, self.dtype)
+
+
+class Derived:
+    """A volume that is worked out from others whenever it is read."""
+
+    def __init__(self, function: Callable[..., Array], *sources: Voxels) -> None:
+        self._function, self._sources = function, sources
+
+    def __getitem__(self, span: slice) -> Array:
+        return self._function(*(source[span] for source in self._sources))
+
+    def take(self, indices: Array) -> Array:
+        return self._function(*(source.take(indices) for source in self._sources))
+
+
+class BySlice:
+    """A volume with one value in each of its planes, which have `plane` voxels."""
+
+    def __init__(self, values: Array, plane: int) -> None:
+        self._values, self._plane = values, plane
+
+    def __getitem__(self, span: slice) -> Array:
+        return self.take(np.arange(span.start, span.stop))
+
+    def take(self, indices: Array) -> Array:
+        return self._values[indices // self._plane % len(self._values)]
 
 
 Store = Array | DiskArray

@@ -3,25 +3,35 @@
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
+from perk_cli.inputs.grouping import Member
+from perk_cli.inputs.parts import has_sign
 from perk_cli.inputs.series import Settings
-from perk_cli.physics.parameters import INVERSION
+from perk_cli.physics.parameters import DIFFUSIVITY, INVERSION
 from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.sequence import Sequence
+from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.options import Hints
 
 TYPICAL = {"T1": 1000.0}
 """What is fixed where the scans cannot reveal it, and the others depend on it only weakly."""
 _LEFT_OUT = {
     "bssfp": ("off-resonance that is not modelled", "magnetisation transfer", "any error in κ"),
-    "cpmg": ("the slice profile", "several T2 values in one voxel"),
-    "dess": ("diffusion", "any error in κ"),
+    "cpmg": ("the shape of the pulses (see slice_profile)", "several T2 values in one voxel"),
+    "dess": ("diffusion (see spoiler_mt_per_m)", "any error in κ"),
     "fisp": ("undersampling artefacts", "the slice profile"),
     "ir": ("the readout's effect on the recovery", "several T1 values in one voxel"),
     "se": ("the stimulated echoes of a train (see cpmg)", "several T2 values in one voxel"),
     "spgr": ("incomplete spoiling, most of all in fluid", "any error in κ"),
 }
+_WITHOUT_DIFFUSION = {
+    "dess": "and T2 of white matter is 3% too short at 47 mT/m·ms and 25% at 156; of fluid far more",
+    "spgr": "and the correction for incomplete spoiling is too large, most of all in fluid",
+}
 _ASSUMED = {
     "bssfp": "the off-resonance: taken as 0 (see the parameter off_resonance)",
-    "cpmg": "the refocusing angle: taken as 180° (see refocus_deg)",
+    "cpmg": "the pulses: sincs unless the scan is 3-D (see slice_profile), at one refocusing angle (refocus_deg)",
     "ir": "how fully the pulse inverts: it is estimated from four TIs or more, and else taken as 1",
     "se": "whether the echoes come from one train: if so, --sequence cpmg allows for stimulated echoes",
     "spgr": "how complete the spoiling is: taken as ideal (see spoil_deg)",
@@ -31,9 +41,13 @@ _ASSUMED = {
 def assumptions(entry: dict[str, Any]) -> list[str]:
     """What the sidecars behind a scan's entry could not tell, and what was taken instead."""
     name = entry["sequence"]
-    if name not in _ASSUMED:
-        return sequence_class(name).assumptions(entry)
-    found = [_ASSUMED[name]]
+    found = [_ASSUMED[name]] if name in _ASSUMED else sequence_class(name).assumptions(entry)
+    if "spoiler_ms" not in entry and (name == "dess" or "spoil_deg" in entry):
+        found.append(
+            "the spoiler gradient: look up its amplitude and duration on the scanner, "
+            "and give them as spoiler_mt_per_m "
+            f"and spoiler_ms. Without them diffusion is neglected, {_WITHOUT_DIFFUSION[name]}"
+        )
     if name == "bssfp" and "phase_cycle_deg" not in entry:
         found.append("the phase cycling: taken as 180° (see phase_cycle_deg)")
     return found
@@ -44,14 +58,47 @@ def left_out_of(scan: Sequence) -> tuple[str, ...]:
     return _LEFT_OUT.get(scan.sequence, ("whatever its plug-in does not model",))
 
 
-def proposals(scan: Sequence) -> dict[str, float | dict[str, Any]]:
+def _nuisance(low: float, high: float) -> dict[str, Any]:
+    """The prior of a parameter that is estimated only to free the others."""
+    return {"prior": "uniform", "range": [low, high], "flag_bounds": False}
+
+
+def proposals(scan: Sequence, hints: Hints) -> dict[str, float | dict[str, Any]]:
     """Where a scan departs from the usual roles of its parameters: a value to fix, or a prior to estimate in."""
     if scan.sequence == "cpmg":
-        return {"T1": 1000.0}
+        # With hard pulses, an angle above 180° gives the echoes of one as far below.
+        top = 1.4 if scan.slice_profile else round(min(1.5, 0.99 * 180 / np.max(dict(scan)["refocus_deg"])), 2)
+        return {"T1": 1000.0} | ({} if hints.has_kappa else {"kappa": _nuisance(0.4, top)})
     if scan.sequence == "ir" and len(set(scan.lists["ti_ms"])) >= 4:
         # On the NIST phantom, taking the inversion as perfect makes T1 about 5% too long.
-        return {"inversion": {"prior": "uniform", "range": list(INVERSION.usual), "flag_bounds": False}}
+        return {"inversion": _nuisance(*INVERSION.usual)}
+    if DIFFUSIVITY in scan.depends_on:
+        return {"diffusivity": 1.0}
     return scan.proposals()
+
+
+def guessed_values(fixed: dict[str, float], hints: Hints, label: str) -> list[Finding]:
+    """A warning for each fixed value that is only typical, and matters."""
+    if "diffusivity" not in fixed.keys() - hints.fix.keys():
+        return []
+    cause = f"{label}: the diffusivity is taken as 1 µm²/ms. Brain has about 0.8, cartilage 1.3 and free water 3."
+    return [finding("assumed-value", cause)]
+
+
+def stated_settings(name: str, members: list[Member]) -> dict[str, Any]:
+    """Settings of a whole scan that its files and their first sidecar show."""
+    sidecar, stated = members[0].series.sidecar, dict[str, Any]()
+    if "signed" in sequence_class(name).model_fields and has_sign(members[0].series, members[0].partner):
+        stated["signed"] = True
+    if name == "cpmg":
+        # Siemens records the refocusing angle as the flip angle, and GE and Philips the excitation's 90°.
+        angle = sidecar.number("RefocusFlipAngle") or sidecar.number("FlipAngle") or 180
+        stated |= {"refocus_deg": angle} if 100 <= angle < 180 else {}
+        stated |= {} if sidecar.words("MRAcquisitionType") == "3d" else {"slice_profile": {"time_bandwidth": 2}}
+    area, seconds = sidecar.number("SpoilingGradientMoment"), sidecar.number("SpoilingGradientDuration")
+    if name == "dess" and area and seconds:
+        stated |= {"spoiler_mt_per_m": area / seconds, "spoiler_ms": 1000 * seconds}
+    return stated
 
 
 def listed_settings(name: str, volumes: list[Settings]) -> list[Settings]:

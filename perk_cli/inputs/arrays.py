@@ -1,5 +1,6 @@
 """Arrays in memory as an image set, so that they meet the same checks as files."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
@@ -8,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from perk_cli.files.grid import Grid
 from perk_cli.files.images import as_mask, magnitude
-from perk_cli.files.stores import Voxels
+from perk_cli.files.stores import BySlice, Voxels
 from perk_cli.inputs.image_set import ImageSet, Origin
-from perk_cli.inputs.known import needed_known
+from perk_cli.inputs.known import delays_by_slice, needed_known
 from perk_cli.physics.signal_model import SignalModel, standard_name
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
@@ -50,6 +51,9 @@ def image_set_of_arrays(
     for name in needed_known(protocol, numbers, journal):
         number = numbers[name]
         maps[name] = flat(name, given[name]) if number is None else number
+    if protocol.slice_delays and "ti_delay" not in maps:
+        stride = math.prod(first.shape[:2] if order == "F" else first.shape[3:])
+        maps["ti_delay"] = BySlice(delays_by_slice(protocol, first.shape, "images"), stride)
     shape = first.shape if order == "F" else first.shape[::-1]
     image_set = ImageSet(
         protocol,

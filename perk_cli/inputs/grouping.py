@@ -4,16 +4,19 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from perk_cli.files.grid import by_grid
 from perk_cli.files.images import is_image, open_image, split_name, stem
 from perk_cli.files.sidecars import read_sidecar
+from perk_cli.inputs.choice import best_sequence
 from perk_cli.inputs.identify import MAGNITUDE, sequence_for
+from perk_cli.inputs.parts import has_sign, join_parts
 from perk_cli.inputs.series import Series, describe, expand, natural_key
 from perk_cli.physics.registry import sequence_class
 from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.options import Hints
 
 # Scans share M0 only within a family: each of the others has a weighting of its own in it.
 _FAMILIES = {"ir": "inversion recovery", "se": "spin echo", "cpmg": "spin echo"}
@@ -28,6 +31,8 @@ class Member:
     series: Series
     sequence: str
     why: str
+    partner: Series | None = None
+    """The file with its phase or imaginary part."""
 
 
 @dataclass(frozen=True)
@@ -79,13 +84,15 @@ def open_series(names: Iterable[str], picked: tuple[int, ...]) -> list[Series]:
     return found
 
 
-def _admit(series: Series, forced: str | None) -> Member | Omission:
+def _admit(series: Series, hints: Hints) -> Member | Omission:
+    forced = hints.sequence
     acquisition = next(iter(series.volumes.values()))
     if not series.identity.kind.image:
         return Omission(series.label, str(series.identity))
-    if series.part != MAGNITUDE:
-        return Omission(series.label, f"a {series.part} image")
-    if not acquisition.settings:
+    described = forced and hints.settings and not _NO_IMAGE.search(series.path.name)
+    if not (acquisition.settings or described):
+        if series.part != MAGNITUDE:
+            return Omission(series.label, f"a {series.part} image")
         why = "its sidecar has no angle or time" if series.sidecar.paths else "no sidecar"
         return Omission(series.label, why, expected=series.source is None or bool(_NO_IMAGE.search(series.path.name)))
     if forced and series.identity.rules_out(forced):
@@ -114,9 +121,32 @@ def _without_odd_ones(members: list[Member], omitted: list[Omission]) -> list[Me
     return members
 
 
-def group(files: list[Series], forced: str | None = None) -> Grouping:
-    """Groups of one family on one grid. `forced` is the sequence of every file that does not speak against it."""
-    admitted = [_admit(series, forced) for series in files]
+def _with_parts(members: list[Member], omitted: list[Omission]) -> list[Member]:
+    """Join each image's parts where its sequence can use a sign. Elsewhere only magnitudes count."""
+    able = [member.series for member in members if "signed" in sequence_class(member.sequence).model_fields]
+    joined = join_parts(able)
+    if not all(has_sign(*pair) for pair in joined.items()):
+        joined = {}
+    joined = joined or dict.fromkeys(member.series for member in members if member.series.part == MAGNITUDE)
+    for member in members:
+        if member.series not in joined and member.series not in joined.values():
+            omitted.append(Omission(member.series.label, f"a {member.series.part} image"))
+    return [replace(member, partner=joined[member.series]) for member in members if member.series in joined]
+
+
+def _settled(members: list[Member]) -> list[Member]:
+    """With the sequence that suits them all together."""
+    settled = []
+    for usual in dict.fromkeys(member.sequence for member in members):
+        own = [member for member in members if member.sequence == usual]
+        sequence, more = best_sequence(usual, [member.series for member in own])
+        settled += [replace(member, sequence=sequence, why=member.why + more) for member in own]
+    return settled
+
+
+def group(files: list[Series], hints: Hints) -> Grouping:
+    """Groups of one family on one grid. A hinted sequence is that of every file that does not speak against it."""
+    admitted = [_admit(series, hints) for series in files]
     omitted = [each for each in admitted if isinstance(each, Omission)]
     families: dict[str, list[Member]] = {}
     for member in admitted:
@@ -127,6 +157,7 @@ def group(files: list[Series], forced: str | None = None) -> Grouping:
         placed = [member for member in members if member.series.source]
         on_grids = by_grid(placed, lambda member: member.series.source.grid) or [[]]  # type: ignore[union-attr]
         max(on_grids, key=len).extend(member for member in members if not member.series.source)
-        groups += [_without_odd_ones(alike, omitted) for alike in on_grids]
+        for alike in filter(None, (_with_parts(alike, omitted) for alike in on_grids)):
+            groups.append(_without_odd_ones(alike if hints.sequence else _settled(alike), omitted))
     groups.sort(key=lambda members: -sum(len(member.series.volumes) for member in members))
     return Grouping(groups, omitted)

@@ -124,7 +124,7 @@ def unmodelled_setting(plan: Plan) -> Finding | None:
 
 def slice_timing(plan: Plan) -> Finding | None:
     """After one inversion for all slices, each later slice has a longer TI than the sidecar's."""
-    for match in plan.matches:
+    for match in plan.matches if "ti_delay" not in plan.protocol.parameters else ():
         times = match.volume.sidecar.numbers("SliceTiming") if match.image.sequence == "ir" else []
         if times and max(times) - min(times) > 0.005:
             cause = (

@@ -11,7 +11,6 @@ from perk_cli.files.sidecars import KEYS
 from perk_cli.inputs.matching import guessed_files, match_images
 from perk_cli.inputs.opening import Opened, open_volumes, require_magnitude
 from perk_cli.inputs.philips import philips_gains
-from perk_cli.inputs.series import Series
 from perk_cli.physics import kappa_methods
 from perk_cli.physics.acquisition import Image
 from perk_cli.physics.tissue import Array
@@ -87,10 +86,6 @@ def _bloch_siegert(method: KappaMethod, opened: Opened) -> tuple[list[Image], Fo
     return [Image("plus", "bs", {}), Image("minus", "bs", {})], formula
 
 
-def _any_part(series: Series) -> None:
-    """Bloch-Siegert maps are made from phase or complex images."""
-
-
 _METHODS = {"afi": _afi, "dam": _dam, "bloch-siegert": _bloch_siegert}
 
 
@@ -99,7 +94,7 @@ def measure_kappa(method: KappaMethod, inputs: Inputs, journal: Journal) -> tupl
     by_phase = method.name == "bloch-siegert"
     mask_source = open_volume(inputs.mask) if inputs.mask and inputs.mask != AUTO else None
     opened = open_volumes(
-        inputs, 2, filter(None, [mask_source]), journal, admit=_any_part if by_phase else require_magnitude
+        inputs, 2, filter(None, [mask_source]), journal, admit=() if by_phase else (require_magnitude,)
     )
     images, formula = _METHODS[method.name](method, opened)
     given_order = sorted(images, key=lambda image: image.echo or 0)

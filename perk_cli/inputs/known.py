@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from perk_cli.files.images import open_volume, read_volumes
 from perk_cli.physics.signal_model import SignalModel
+from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, suggest
 from perk_cli.runtime.findings import finding
 from perk_cli.runtime.journal import Journal
@@ -26,8 +29,10 @@ def uniform_value(name: str) -> float | None:
 def needed_known(protocol: SignalModel, given: dict[str, float | None], journal: Journal) -> list[str]:
     """Refuse a known parameter that is missing, or that would be ignored. A map is `given` as None."""
     for name, value in given.items():
-        if name in protocol.known:
-            low, high = protocol.known[name].support
+        if name in (protocol.whole_scan or ()) and value is None:
+            raise PerkError(f"{name} is one number for the whole scan. Give that number, not a map.")
+        if name in protocol.given:
+            low, high = protocol.given[name].support
             if value is not None and not low <= value <= high:
                 raise PerkError(f"{name} = {value:g} is outside the protocol's range, {low:g} to {high:g}. Widen it.")
         elif name in protocol.latent:
@@ -55,4 +60,16 @@ def needed_known(protocol: SignalModel, given: dict[str, float | None], journal:
             )
     if "kappa" in protocol.constants:
         journal.note(f"no κ map: κ = {protocol.constants['kappa']:g} everywhere")
-    return list(protocol.known)
+    return [name for name in protocol.given if name in given]
+
+
+def delays_by_slice(protocol: SignalModel, shape: tuple[int, ...], label: str) -> Array:
+    """The protocol's `ti_delay` for each slice of an image, which lie along its third axis."""
+    slices, delays = (*shape, 1, 1)[2], protocol.slice_delays
+    listed = any(isinstance(getattr(scan, "slice_delay_ms", None), list) for scan in protocol.scans)
+    if slices > len(delays) or (listed and slices < len(delays)):
+        raise PerkError(
+            f"{label}: it has {slices} slices along its third axis, but slice_delay_ms serves {len(delays)}. "
+            "List the delay of each slice in the protocol."
+        )
+    return np.array(delays[:slices], np.float32)

@@ -1,6 +1,7 @@
 """Reading the files of a plan into an image set."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -8,12 +9,15 @@ from perk_cli.files.grid import Resampled
 from perk_cli.files.images import Convert, as_mask, magnitude, read_into, read_volumes
 from perk_cli.files.sidecars import Sidecar, read_sidecar
 from perk_cli.files.source import Source
-from perk_cli.files.stores import Storage, Store, Voxels
+from perk_cli.files.stores import CHUNK_VOXELS, BySlice, Storage, Store, Voxels
+from perk_cli.inputs.identify import PHASE
 from perk_cli.inputs.image_set import ImageSet, Origin
+from perk_cli.inputs.known import delays_by_slice
 from perk_cli.inputs.matching import BY_ORDER, Match
+from perk_cli.inputs.parts import radians_per_unit
 from perk_cli.inputs.plan import SIGMA, Plan
 from perk_cli.physics.tissue import Array
-from perk_cli.runtime.parallel import ordered_map
+from perk_cli.runtime.parallel import ordered_map, spans
 
 
 def _image_values(values: Array, signed: bool, gain: float) -> Array:
@@ -24,7 +28,7 @@ def _image_values(values: Array, signed: bool, gain: float) -> Array:
 def _resampled(name: str, source: Source, plan: Plan) -> Resampled:
     volume = read_volumes(source)[0]
     valid = np.isfinite(volume)
-    if name == SIGMA or plan.protocol.known[name].stated[0] > 0:
+    if name == SIGMA or plan.protocol.given[name].stated[0] > 0:
         valid &= volume > 0
     placement = plan.placements[source]
     return Resampled(volume, valid, placement.map, placement.images)
@@ -39,6 +43,21 @@ def _origin(match: Match, gain: float) -> Origin:
     return Origin(volume.label, source.label, shot, step, gain, match.by == BY_ORDER)
 
 
+def _join(plan: Plan, images: list[Store], parts: dict[int, Store]) -> None:
+    """Make complex images of those that have another part."""
+    chunks = spans(plan.grid.size, CHUNK_VOXELS)
+    partners = {row: partner for row in parts if (partner := plan.matches[row].volume.partner)}
+    phases = [row for row, partner in partners.items() if partner.part == PHASE]
+    if phases:
+        ends = [end(np.nan_to_num(parts[row][span])) for row in phases for span in chunks for end in (np.min, np.max)]
+        unit = radians_per_unit(float(min(ends)), float(max(ends)), partners[phases[0]].label)
+    for row, span in product(parts, chunks):
+        if row in phases:
+            images[row][span] = images[row][span] * np.exp(1j * (np.float32(unit) * parts[row][span]))
+        else:
+            images[row][span] = images[row][span] + 1j * (parts[row][span] / plan.gains[row])
+
+
 def load(plan: Plan, storage: Storage, threads: int) -> ImageSet:
     """Read the files side by side."""
     size = plan.grid.size
@@ -48,7 +67,7 @@ def load(plan: Plan, storage: Storage, threads: int) -> ImageSet:
         targets[source][index] = storage.new_input(size, dtype), convert
         return targets[source][index][0]
 
-    images: list[Voxels] = []
+    images: list[Store] = []
     for match, gain in zip(plan.matches, plan.gains, strict=True):
         convert = partial(_image_values, signed=match.image.signed, gain=gain)
         images.append(
@@ -59,6 +78,11 @@ def load(plan: Plan, storage: Storage, threads: int) -> ImageSet:
                 convert,
             )
         )
+    parts = {
+        row: reserve(match.other_part, match.volume.index, np.float32, magnitude)
+        for row, match in enumerate(plan.matches)
+        if match.other_part
+    }
     known: dict[str, Voxels | float] = {}
     names = {"mask": plan.mask.label} if plan.mask else {}
     for name, source in plan.known.items():
@@ -70,13 +94,17 @@ def load(plan: Plan, storage: Storage, threads: int) -> ImageSet:
             names[name] = source.label
     mask = reserve(plan.mask, 0, np.bool_, as_mask) if plan.mask else None
     list(ordered_map(lambda s: read_into(s, targets[s], plan.grid, plan.turns[s]), targets, min(threads, 8)))
+    _join(plan, images, parts)
+    if plan.protocol.slice_delays and "ti_delay" not in known:
+        delays = delays_by_slice(plan.protocol, plan.grid.shape, plan.reference.label)
+        known["ti_delay"], names["ti_delay"] = BySlice(delays, size // len(delays)), "slice_delay_ms"
     kappa = plan.known.get("kappa")
     sigma = known.pop(SIGMA, None)
     assert not isinstance(sigma, float)
     return ImageSet(
         plan.protocol,
         plan.grid,
-        images,
+        list(images),
         [_origin(match, gain) for match, gain in zip(plan.matches, plan.gains, strict=True)],
         known,
         mask,

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from perk_cli.files.grid import by_grid
 from perk_cli.files.images import split_name, stem
 from perk_cli.files.sidecars import KEYS
+from perk_cli.files.source import Source
 from perk_cli.inputs.opening import Opened, Volume
 from perk_cli.inputs.series import natural_key
 from perk_cli.physics.acquisition import Image
@@ -33,6 +34,11 @@ class Match:
     image: Image
     volume: Volume
     by: str
+
+    @property
+    def other_part(self) -> Source | None:
+        """The file with the phase or the imaginary part, if the image needs one."""
+        return self.volume.partner.source if self.image.signed and self.volume.partner else None
 
 
 def _tokens(text: str) -> str:
@@ -332,4 +338,5 @@ def assignment(matches: list[Match]) -> list[str]:
             f"{matches[0].image.name} to {matches[-1].image.name} <- {matches[0].volume.source.label} (by "
             f"{matches[0].by})"
         ]
-    return [f"{match.image.name} <- {match.volume.label} (by {match.by})" for match in matches]
+    others = [f" and {match.other_part.label}" if match.other_part else "" for match in matches]
+    return [f"{m.image.name} <- {m.volume.label}{other} (by {m.by})" for m, other in zip(matches, others, strict=True)]

@@ -8,7 +8,9 @@ from perk_cli.files.images import open_image, split_name, stem
 from perk_cli.files.sidecars import Sidecar, read_sidecar
 from perk_cli.files.source import Source, trimmed
 from perk_cli.inputs.identify import MAGNITUDE
+from perk_cli.inputs.parts import join_parts
 from perk_cli.inputs.series import Series, Settings, describe, expand
+from perk_cli.physics.signal_model import SignalModel
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
@@ -21,6 +23,8 @@ class Volume:
     series: Series
     source: Source
     index: int
+    partner: Series | None = None
+    """The file with this image's phase or imaginary part."""
 
     @property
     def sidecar(self) -> Sidecar:
@@ -132,20 +136,21 @@ def _open_sources(
     return [source for _, source in sources.values()]
 
 
-def _require_relaxometry_image(series: Series) -> None:
+def require_relaxometry_image(series: Series) -> None:
+    """Refuse a derived map, a localiser and the like."""
     if not series.identity.kind.image:
         raise PerkError(
             f"{series.label}: it is {series.identity}, not an image to fit. Give the scan's own images. "
             "If the sidecar is wrong, pass --ignore-sidecars."
         )
-    require_magnitude(series)
 
 
 def require_magnitude(series: Series) -> None:
     """Refuse a file whose name or sidecar shows another part."""
     if series.part != MAGNITUDE:
         raise PerkError(
-            f"{series.label}: its name or sidecar marks it as a {series.part} image. Give the magnitude instead."
+            f"{series.label}: its name or sidecar marks it as a {series.part} image. Give the magnitude instead. "
+            "An inversion recovery takes such images once the protocol has 'signed: true'."
         )
 
 
@@ -154,9 +159,10 @@ def open_volumes(
     wanted: int,
     others: Iterable[Source],
     journal: Journal,
-    admit: Callable[[Series], None] = _require_relaxometry_image,
+    admit: tuple[Callable[[Series], None], ...],
+    join: bool = False,
 ) -> Opened:
-    """The volumes of `inputs.images`, without the files that `admit` refuses.
+    """The volumes of `inputs.images`, without the files that `admit` refuses. With `join`, parts become one image.
 
     `others` are the files of other flags, which a glob may have caught as well.
     """
@@ -166,14 +172,26 @@ def open_volumes(
         _force_image_axis(sources, wanted, inputs.image_axis)
     elif sources:
         _find_image_axes(sources, wanted)
+    files = []
     for source in sources:
         try:
             sidecar = Sidecar() if inputs.ignore_sidecars else read_sidecar(source.path)
             series = describe(source.path, source, sidecar, inputs.volumes)
-            admit(series)
+            for require in admit:
+                require(series)
         except PerkError as error:
             opened.refusals[source.label] = error
             continue
         opened.files += sidecar.paths
-        opened.volumes += [Volume(series, source, index) for index in series.volumes]
+        files.append(series)
+    for series, partner in (join_parts(files) if join else dict.fromkeys(files)).items():
+        assert series.source
+        opened.volumes += [Volume(series, series.source, index, partner) for index in series.volumes]
     return opened
+
+
+def open_for(protocol: SignalModel, inputs: Inputs, others: Iterable[Source], journal: Journal) -> Opened:
+    """The volumes that may be the images of a protocol."""
+    signed = bool(protocol.signed.any())
+    admit = (require_relaxometry_image,) if signed else (require_relaxometry_image, require_magnitude)
+    return open_volumes(inputs, len(protocol.images), others, journal, admit, join=signed)

@@ -8,6 +8,7 @@ import numpy as np
 from perk_cli.files.grid import Grid
 from perk_cli.files.images import open_volume, read_volumes
 from perk_cli.files.text import cell_number, is_meant_as_one_of, read_table
+from perk_cli.inputs.known import delays_by_slice
 from perk_cli.physics.phantoms import FIELD_OF_VIEW_MM, PHANTOMS, Shape, smooth_field
 from perk_cli.physics.signal_model import SignalModel, standard_name
 from perk_cli.physics.tissue import Array
@@ -140,6 +141,11 @@ def build_phantom(protocol: SignalModel, options: PhantomOptions) -> Phantom:
             f"{options.labels or options.tissues}: label {listing(unknown)} has no tissue. "
             "List it in a table for --tissues."
         )
+    if protocol.slice_delays:
+        values["ti_delay"] = delays_by_slice(protocol, grid.shape, "the phantom").repeat(grid.size // grid.shape3[2])
+    for name, prior in (protocol.whole_scan or {}).items():
+        usual = protocol.parameters[name].default or prior.quantile(np.array(0.5))
+        values.setdefault(name, np.full(grid.size, np.clip(usual, *prior.support), np.float32))
     for name in [name for name in ("M0", *protocol.priors) if name not in values]:
         if all(name in table[label][1] for label in present):
             values[name] = np.zeros(grid.size, np.float32)

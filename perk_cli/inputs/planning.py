@@ -9,13 +9,15 @@ from perk_cli.files.source import Source
 from perk_cli.inputs import header_checks
 from perk_cli.inputs.known import as_number, needed_known, uniform_value
 from perk_cli.inputs.matching import Match, match_images
-from perk_cli.inputs.opening import open_volumes
+from perk_cli.inputs.opening import open_for, require_magnitude
+from perk_cli.inputs.parts import has_sign
 from perk_cli.inputs.philips import philips_gains
 from perk_cli.inputs.placement import Placement, place
 from perk_cli.inputs.plan import SIGMA, Plan
 from perk_cli.inputs.series import expand
 from perk_cli.physics.signal_model import SignalModel, standard_name
 from perk_cli.runtime.errors import PerkError, listing, suggest
+from perk_cli.runtime.findings import refusal
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import AUTO, Inputs
 
@@ -70,6 +72,17 @@ def _placement(reference: Source, source: Source, journal: Journal) -> Placement
     return placement
 
 
+def _require_parts(matches: list[Match]) -> None:
+    """All signed images come in one form, and the others are magnitudes."""
+    signed = [match.volume for match in matches if match.image.signed]
+    for match in matches:
+        volume = match.volume
+        if not match.image.signed:
+            require_magnitude(volume.series)
+        elif not has_sign(volume.series, volume.partner) and any(has_sign(v.series, v.partner) for v in signed):
+            raise refusal("not-signed", f"{volume.label}: it is a magnitude with no phase, unlike the other images.")
+
+
 def make_plan(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Plan:
     """Settle all that can be settled before the images are read, and report what the checks find in it."""
     given, used = _known_inputs(protocol, inputs, journal)
@@ -77,14 +90,15 @@ def make_plan(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Plan:
         given[SIGMA], used = inputs.sigma, [*used, SIGMA]
     mask_name = None if inputs.mask == AUTO else inputs.mask
     early = {name: _open_early(name) for name in (*given.values(), mask_name) if isinstance(name, str)}
-    opened = open_volumes(inputs, len(protocol.images), filter(None, early.values()), journal)
+    opened = open_for(protocol, inputs, filter(None, early.values()), journal)
     matches = match_images(protocol.images, opened, journal)
+    _require_parts(matches)
     gains = _gains(protocol, matches, inputs.gain, journal)
 
     reference = matches[0].volume.source
     others = {name: source or open_volume(name, reference.grid) for name, source in early.items()}
     mask = others[mask_name] if mask_name else None
-    aligned = dict.fromkeys([*(match.volume.source for match in matches), *([mask] if mask else [])])
+    aligned = dict.fromkeys(filter(None, [*(m.volume.source for m in matches), *(m.other_part for m in matches), mask]))
     turns = {source: require_same_voxels(reference, source) for source in aligned}
     known: dict[str, Source | float] = {}
     placements = {}

@@ -12,6 +12,7 @@ from perk_cli.files.protocol_file import explain
 from perk_cli.files.sidecars import KEYS
 from perk_cli.inputs import advice
 from perk_cli.inputs.grouping import Grouping, Member, group, open_series
+from perk_cli.inputs.scan_entries import require_known_keys, scan_entry
 from perk_cli.physics.fisher import pull_of, require_identifiable
 from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.schema import SettingError
@@ -34,47 +35,28 @@ class Proposal:
     unknowns: list[str]
     findings: list[Finding] = field(default_factory=list)
 
-
-def _scan_entry(name: str, members: list[Member]) -> dict[str, Any]:
-    """One scan with a list for each setting that varies."""
-    sequence = sequence_class(name)
-    volumes = []
-    for member in members:
-        for acquisition in member.series.volumes.values():
-            for key, declared in sequence.model_fields.items():
-                if declared.is_required() and key not in ("sequence", *acquisition.settings):
-                    wanted = KEYS[key][0][-1] if key in KEYS else key
-                    raise PerkError(
-                        f"{member.series.label}: its sidecar has no {wanted}, which {name} needs. "
-                        "Add it, or write the protocol by hand."
-                    )
-            volumes.append(acquisition.settings)
-    rows = advice.listed_settings(name, volumes)
-    keys = [
-        key for key in sequence.model_fields if key in KEYS and key != "spoil_deg" and all(key in row for row in rows)
-    ]
-    table = sorted(tuple(row[key] for key in keys) for row in rows)
-    entry: dict[str, Any] = {"sequence": name}
-    for index, key in enumerate(keys):
-        column = [row[index] for row in table]
-        repeats = index == 0 and len(set(table)) < len(table)
-        entry[key] = column if len(set(column)) > 1 or repeats else column[0]
-    return entry | advice.implied_settings(entry)
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The names of the members, and of their other parts."""
+        both = (series for member in self.members for series in (member.series, member.partner))
+        return tuple(dict.fromkeys(series.label for series in both if series))
 
 
-def _roles(scans: tuple[Sequence, ...], fix: dict[str, float]) -> dict[str, dict[str, Any]]:
+def _roles(scans: tuple[Sequence, ...], hints: Hints) -> dict[str, dict[str, Any]]:
     """Estimate what the scans depend on, unless it has a default, is advised otherwise, or is to be fixed."""
-    roles: dict[str, dict[str, Any]] = {"latent": {}, "known": {}, "fixed": dict(fix)}
-    for name, parameter in {each.name: each for scan in scans for each in scan.parameters}.items():
-        users = [scan for scan in scans if parameter in scan.parameters]
+    roles: dict[str, dict[str, Any]] = {"latent": {}, "known": {}, "whole_scan": {}, "fixed": dict(hints.fix)}
+    for name, parameter in {each.name: each for scan in scans for each in scan.depends_on}.items():
+        users = [scan for scan in scans if parameter in scan.depends_on]
         prior = {
             "prior": "loguniform" if parameter.unit == "ms" else "uniform",
             parameter.range_key: list(parameter.usual),
         }
-        if name.lower() in map(str.lower, fix):
+        if name.lower() in map(str.lower, hints.fix):
             continue
-        if all(name in advice.proposals(scan) for scan in users):
-            choice = advice.proposals(users[0])[name]
+        if name == "refocus_width":
+            roles["whole_scan"][name] = prior | {"prior": "loguniform", "flag_bounds": False}
+        elif all(name in advice.proposals(scan, hints) for scan in users):
+            choice = advice.proposals(users[0], hints)[name]
             roles["latent" if isinstance(choice, dict) else "fixed"][name] = choice
         elif name == "kappa":
             roles["known"][name] = prior
@@ -122,11 +104,13 @@ def propose_for(members: list[Member], hints: Hints) -> Proposal:
     by_sequence = {
         name: [m for m in members if m.sequence == name] for name in sorted({m.sequence for m in members}, reverse=True)
     }
-    entries = [_scan_entry(name, own) for name, own in by_sequence.items()]
-    labels, findings = listing((member.series.label for member in members), 3), []
+    made = [scan_entry(name, own, hints) for name, own in by_sequence.items()]
+    entries, findings = [entry for entry, _ in made], [each for _, found in made for each in found]
+    labels = listing((member.series.label for member in members), 3)
     try:
         scans = tuple(sequence_class(entry["sequence"]).model_validate(entry) for entry in entries)
-        data = {"scans": entries, **_roles(scans, hints.fix)}
+        data: dict[str, Any] = {"scans": entries, **_roles(scans, hints)}
+        findings += advice.guessed_values(data["fixed"], hints, labels)
         try:
             protocol = _protocol(data)
         except PerkError:
@@ -164,7 +148,11 @@ def propose(names: Iterable[str], hints: Hints) -> Proposal:
             sequence_class(forced)
     except SettingError as error:
         raise PerkError(f"--sequence: {error}") from error
-    grouping = group(open_series(names, hints.volumes), forced)
+    require_known_keys(hints)
+    files = open_series(names, hints.volumes)
+    has_map = any(series.sidecar.suffix == "TB1map" for series in files)
+    hints = replace(hints, sequence=forced, has_kappa=hints.has_kappa or has_map)
+    grouping = group(files, hints)
     by_cause: dict[str, list[str]] = {}
     for each in grouping.omitted:
         by_cause.setdefault(each.why, []).append(each.label)

@@ -8,6 +8,7 @@ _COMMENTS = {
     "scans": "from the sidecars, with times in ms; a list gives one image for each value",
     "latent": "estimated with M0; these are wide general ranges",
     "known": "the map given with --kappa; with no map, pass --kappa 1",
+    "whole_scan": "one number for all voxels, estimated from the object; to give it, move it under fixed",
     "fixed": "given, or a typical value for what these scans hardly reveal",
 }
 
@@ -32,7 +33,7 @@ def protocol_yaml(proposal: Proposal) -> str:
     lines += [f"# - {text}" for text in proposal.unknowns]
     lines = ["".join(letter if letter.isprintable() else " " for letter in line) for line in lines]
     for section, content in proposal.data.items():
-        lines.append(f"{section + ':':9}# {_COMMENTS[section]}")
+        lines.append(f"{section + ':':8} # {_COMMENTS[section]}")
         if section == "scans":
             lines += [f"  - {_flow(scan)}" for scan in content]
         else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from perk_cli.estimators.block import out_of_range
 from perk_cli.files.grid import Grid
-from perk_cli.files.stores import CHUNK_VOXELS, Storage, Voxels
+from perk_cli.files.stores import CHUNK_VOXELS, Derived, Storage, Voxels
 from perk_cli.inputs.image_set import ImageSet, KappaUnits
 from perk_cli.inputs.kappa_units import kappa_units
 from perk_cli.inputs.peaks import Peak, find_peak
@@ -48,6 +48,13 @@ class Survey:
     def ceiling_rows(self, images: int) -> Array:
         """The ceilings as (images, 1), with NaN for an image that is not clipped."""
         return np.array([[self.ceilings.get(row, np.nan)] for row in range(images)], np.float32)
+
+    def clipped(self, images: Array) -> Array:
+        """Which samples of (images, voxels) lie at their ceiling."""
+        if not self.ceilings:
+            return np.zeros((1, 1), bool)
+        ceilings = self.ceiling_rows(len(images))
+        return np.abs(images) > 0.999999 * ceilings if np.iscomplexobj(images) else images == ceilings
 
     def median(self, known: str) -> float:
         """A known map's median over the object, without its zeros."""
@@ -176,7 +183,7 @@ def _known_over_object(image_set: ImageSet, where: Array, units: KappaUnits) -> 
     for name, values in image_set.known_at(where, units).items():
         known[name] = np.broadcast_to(values, len(where))
         if out_of_range(image_set.protocol, {name: values}).all():
-            low, high = image_set.protocol.known[name].support
+            low, high = image_set.protocol.given[name].support
             raise PerkError(
                 f"{image_set.names[name]}: no voxel of the object has {name} within {low:g} to {high:g}. "
                 "Check the map's units and position, or widen the range."
@@ -212,9 +219,13 @@ def survey(image_set: ImageSet, inputs: Inputs, storage: Storage, threads: int, 
     known = _known_over_object(image_set, where, units)
 
     def peak(row: int) -> Peak:
-        return find_peak(image_set.images[row], image_set.size, image_set.origins[row].step)
+        image, step = image_set.images[row], image_set.origins[row].step
+        if image_set.protocol.images[row].signed:  # a magnitude that was joined with its phase is whole counts again
+            image = Derived(lambda values: np.rint(np.abs(values) / step) * np.float32(step), image)
+        return find_peak(image, image_set.size, step)
 
-    rows = [index for index, image in enumerate(image_set.protocol.images) if not image.signed]
+    signed = image_set.protocol.signed
+    rows = [row for row, origin in enumerate(image_set.origins) if origin.step or not signed[row]]
     peaks = dict(zip(rows, ordered_map(peak, rows, threads), strict=True))
     sigma, source = _given_sigma(image_set, inputs, where), "given"
     if sigma is None and air:

@@ -81,6 +81,18 @@ def not_magnitude(seen: Surveyed) -> Finding | None:
     return None
 
 
+def not_signed(seen: Surveyed) -> Finding | None:
+    """Noise alone makes some values of a signed image negative."""
+    protocol = seen.image_set.protocol
+    rows = np.flatnonzero(protocol.signed & ~protocol.phased)
+    values = seen.found.everywhere[rows]
+    if not rows.size or values.shape[1] < 50 or values.imag.any() or values.real.min() < 0:
+        return None
+    return finding(
+        "not-signed", f"{seen.image_set.labels[rows[0]]}: no value is negative or complex, as in a magnitude."
+    )
+
+
 def equal_maxima(seen: Surveyed) -> Finding | None:
     """Scans of different contrast do not peak at one value, unless each was scaled so."""
     origins = seen.image_set.origins
@@ -134,7 +146,7 @@ def motion(seen: Surveyed) -> Finding | None:
     return finding("motion", f"{cause} The maps are wrong near edges.")
 
 
-CHECKS = (blank_image, copied_image, not_magnitude, equal_maxima, kappa_is_mask, motion)
+CHECKS = (blank_image, copied_image, not_magnitude, not_signed, equal_maxima, kappa_is_mask, motion)
 
 
 def checked_survey(image_set: ImageSet, inputs: Inputs, storage: Storage, threads: int, journal: Journal) -> Survey:

@@ -37,7 +37,7 @@ def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
         whole += 8 * size
     block = options.block_size or default_block(images, latent, compiled=False)
     per_voxel = (12 * images * (2 + latent) + 300) * (
-        2 if options.uncertainty or options.rician or options.report else 1
+        2 if options.uncertainty or options.lifts_floor or options.report else 1
     )
     fixed, per_thread = _INTERPRETER + whole, max(block * per_voxel, _FILE_BUFFERS)
 

@@ -101,15 +101,23 @@ def imprecise(fit: Fitted) -> Finding | None:
 def noise_floor(fit: Fitted) -> Finding | None:
     """Magnitudes cannot fall below the air's level, which a sum of squares over many coils raises."""
     air = fit.found.air
-    if air is None or fit.protocol.signed.any() or (fit.options.rician and air.coils < 1.5):
+    if air is None or fit.protocol.signed.any() or fit.options.lifts_floor:
         return None
     share = float(np.mean(fit.found.images < 1.5 * air.floor))
     if share < (0.1 if air.coils >= 1.5 else 0.25):
         return None
     cause = f"{share:.0%} of the object's samples lie near the noise floor of {air.floor:.3g}"
-    if air.coils < 1.5:
-        return finding("noise-floor", f"{cause}.", "Pass --rician. Or leave those images out of the protocol.")
-    return finding("noise-floor", f"{cause}, which is that of a sum of squares over about {air.coils:.0f} coils.")
+    if air.coils >= 1.5:
+        cause += f", which is that of a sum of squares over about {air.coils:.0f} coils"
+    return finding("noise-floor", f"{cause}.")
+
+
+def coils_differ(fit: Fitted) -> Finding | None:
+    """Correlated channels look like fewer, and an adaptive combination like one."""
+    air, given = fit.found.air, fit.options.coils
+    if not (air and given and air.sigma) or 0.5 < max(air.coils, 1) / given < 2:
+        return None
+    return finding("coils-differ", f"{given:g} coils are given, but the air looks like that of {air.coils:.2g}.")
 
 
 def known_out_of_range(fit: Fitted) -> Finding | None:
@@ -120,7 +128,7 @@ def known_out_of_range(fit: Fitted) -> Finding | None:
     ranges = []
     for name, values in fit.found.known.items():
         if out_of_range(fit.protocol, {name: values}).any():
-            low, high = fit.protocol.known[name].support
+            low, high = fit.protocol.given[name].support
             ranges.append(f"{name} ({fit.image_set.names[name]}) outside {low:g} to {high:g}")
     return finding(
         "kappa-range", f"{share:.1%} of the object is not fitted (status 3), with {'; '.join(ranges)}, or not covered."
@@ -199,6 +207,7 @@ def ambiguous(fit: Fitted) -> Finding | None:
 CHECKS = (
     imprecise,
     noise_floor,
+    coils_differ,
     known_out_of_range,
     unusable_voxels,
     clipped,

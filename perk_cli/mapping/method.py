@@ -13,8 +13,9 @@ from perk_cli.files.protocol_file import locate, override, read_protocol
 from perk_cli.inputs.image_set import ImageSet
 from perk_cli.inputs.survey import Survey
 from perk_cli.mapping.residuals import fittable
-from perk_cli.mapping.training import needs_images, train_model
+from perk_cli.mapping.training import needs_images, probe_for, train_model
 from perk_cli.mapping.voxels import start_fitter
+from perk_cli.mapping.whole_scan import settle_whole_scan
 from perk_cli.physics.fisher import require_identifiable
 from perk_cli.runtime.errors import about
 from perk_cli.runtime.journal import Journal
@@ -49,6 +50,9 @@ class Method:
             with journal.stage("cluster"):
                 require_identifiable(self.protocol, jointly=True)
                 forward = build_forward(self.protocol, threads, journal)
+                if forward.protocol.whole_scan:
+                    quiet = Journal(muted=True)
+                    found = settle_whole_scan(image_set, found, probe_for(forward, threads), quiet)[1]
                 known = fittable(found, self.protocol, 40_000).known
                 return GridSearch(
                     forward, known if all(v.size for v in known.values()) else found.known, threads, journal

@@ -1,7 +1,7 @@
 """The σ of a run: given, from the air, or from the residuals; and from place to place where it varies."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from perk_cli.physics.air import chi_mean
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.findings import finding
 from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import FitOptions
 
 _HIGHER_IN_OBJECT = 1.25
 _VARIES = 1.4
@@ -29,6 +30,7 @@ class Noise:
     sigma: float | None = None
     source: str | None = None
     field: Voxels | None = None
+    coils: float = 1.0
 
     def at(self, where: Selection) -> Array:
         """σ in these voxels, or 0 if it is unknown. The typical one stands in where the map has none."""
@@ -80,6 +82,16 @@ def _varying(image_set: ImageSet, found: Survey, probe: Fitter) -> Noise | None:
     field = _smooth_field(image_set.grid, sample.where[paired], sizes, max(_DEGREES_IN_CELL / freedom, 10))
     low, middle, high = np.quantile(field.take(sample.where), [0.05, 0.5, 0.95]).tolist()
     return Noise(middle, "residuals, by place", field) if high > _VARIES * low > 0 else None
+
+
+def with_coils(found: Survey, options: FitOptions) -> tuple[Survey, float]:
+    """How many coils' sum of squares the likelihood takes, and the survey with the air's σ for that many."""
+    air = found.air
+    if not options.coils:
+        return found, air.coils if options.lifts_floor and air and air.coils >= 1.5 else 1.0
+    if air and found.sigma_source != "given":
+        found = replace(found, sigma=air.floor / chi_mean(2 * options.coils), sigma_source="background")
+    return found, options.coils
 
 
 def settle_noise(

@@ -9,6 +9,7 @@ from perk_cli.estimators.block import out_of_range, unusable
 from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.forward import Known
 from perk_cli.estimators.model import Solution
+from perk_cli.estimators.noise_floor import mean_magnitude
 from perk_cli.estimators.refinement import project, subset
 from perk_cli.estimators.small_systems import any_of
 from perk_cli.estimators.status import Status
@@ -41,7 +42,7 @@ class Sample:
 
 def _sound(found: Survey, protocol: SignalModel, sample: Sample) -> Array:
     """Which voxels have nothing wrong with them."""
-    clipped = any_of(sample.images == found.ceiling_rows(len(sample.images)))
+    clipped = any_of(found.clipped(sample.images))
     return ~(unusable(protocol, sample.images) | out_of_range(protocol, sample.known) | clipped)
 
 
@@ -56,9 +57,10 @@ def residuals_of(probe: Fitter, images: Array, known: Known) -> tuple[Array, Sol
     with single_blas(), np.errstate(all="ignore"):
         signals = probe.forward.observe(images)
         solution = probe.solve(signals, known)
-        return project(
-            probe.forward.signals_at(probe.forward.latent.clip(solution.latent), known), signals.astype(np.float64)
-        )[1], solution
+        model = probe.forward.signals_at(probe.forward.latent.clip(solution.latent), known)
+        if probe.noise[0]:
+            return signals - mean_magnitude(model * solution.m0.astype(np.float64), *probe.noise), solution
+        return project(model, signals.astype(np.float64))[1], solution
 
 
 def as_sigma(residual: Array, freedom: int) -> float:

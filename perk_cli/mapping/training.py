@@ -82,7 +82,7 @@ def adapt(protocol: Protocol, seen: Seen | None, threads: int, journal: Journal)
         raise sigma_needed(image_set)
     means = [
         *found.means.tolist(),
-        *(float(np.mean(p.quantile(np.linspace(0, 1, 99)))) for p in protocol.known.values()),
+        *(float(np.mean(p.quantile(np.linspace(0, 1, 99)))) for p in protocol.given.values()),
     ]
     calibration = Calibration(
         _M0_OVER_PEAK * max(peak.value for peak in found.peaks.values()), sigma, found.data_scale, tuple(means)

@@ -1,7 +1,7 @@
 """Every voxel of a surveyed image set through an estimator, block by block."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
@@ -19,9 +19,10 @@ from perk_cli.inputs.image_set import ImageSet, Selection
 from perk_cli.inputs.survey import Survey, sigma_needed
 from perk_cli.mapping import checks
 from perk_cli.mapping.misfit import misfit
-from perk_cli.mapping.noise import Noise, settle_noise
+from perk_cli.mapping.noise import Noise, settle_noise, with_coils
 from perk_cli.mapping.residuals import try_fit
 from perk_cli.mapping.training import probe_for
+from perk_cli.mapping.whole_scan import settle_whole_scan, whole_scan_values
 from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
@@ -39,6 +40,8 @@ class Mapped:
     sigma: float | None
     sigma_source: str | None
     summary: dict[str, float]
+    coils: float
+    whole_scan: dict[str, float]
 
 
 def float_maps(protocol: SignalModel, options: FitOptions) -> list[str]:
@@ -57,24 +60,27 @@ def default_block(images: int, latent: int, compiled: bool) -> int:
 
 def start_fitter(estimator: Estimator, options: FitOptions) -> Fitter:
     """The fitter that a run needs. It compiles meanwhile, so the sooner it is asked for the better."""
-    if options.rician and (not estimator.refines or estimator.forward.subspace):
+    forward = estimator.forward
+    if options.lifts_floor and (not estimator.refines or forward.subspace or forward.protocol.signed.any()):
         raise PerkError(
-            "--rician needs refinement on magnitude images, with no subspace. Leave it out for this protocol."
+            "allowing for a noise floor needs refinement on magnitude images, with no subspace. Leave out --rician. "
+            "Leave out --coils."
         )
-    extras = Extras(options.rician, options.uncertainty, options.report)
+    extras = Extras(options.lifts_floor, options.uncertainty, options.report)
     return Fitter(estimator, extras, None if options.compiled else "--max-memory leaves no room for the compiler")
 
 
-def _projected(image_set: ImageSet, found: Survey, forward: Forward, where: Selection) -> tuple[Array, Array]:
-    """Signals in the subspace, with NaN for unusable voxels; and ceilings that mark the clipped voxels there."""
+def _observed(image_set: ImageSet, found: Survey, forward: Forward, where: Selection) -> tuple[Array, Array]:
+    """Signals from complex or many images, with NaN for unusable voxels; and ceilings that mark the clipped ones."""
     images = image_set.images_at(where)
     with np.errstate(all="ignore"):
-        faulty = unusable(forward.protocol, images)
         signals = forward.observe(images if np.iscomplexobj(images) else np.maximum(images, 0))
-    signals[:, faulty] = np.nan
+        if forward.subspace:  # with a phase, the projection shows every fault, and a long schedule is read only once
+            signals[:, unusable(forward.protocol, signals if forward.protocol.signed.all() else images)] = np.nan
     if not found.ceilings:
         return signals, constant(np.nan, 1)
-    return signals, np.where(any_of(images == found.ceiling_rows(len(images))), signals[:1], np.nan)
+    clipped = found.clipped(images)
+    return signals, np.where(any_of(clipped) if forward.subspace else clipped, signals, np.nan)
 
 
 def _fit_span(
@@ -86,14 +92,16 @@ def _fit_span(
     if not inside.any():
         stores[-1][span] = np.full(count, Status.OUTSIDE_MASK, np.uint8)
         return Counter({Status.OUTSIDE_MASK: count})
-    if fitter.forward.subspace:
-        signals, ceilings = _projected(image_set, found, fitter.forward, span)
+    if fitter.forward.subspace or image_set.protocol.signed.any():
+        signals, ceilings = _observed(image_set, found, fitter.forward, span)
     else:  # the rows are read where they lie
         signals = cast(Array, [image[span] for image in image_set.images])
         ceilings = found.ceiling_rows(len(signals))
     known = image_set.known_at(span, found.kappa_units)
     outputs = [store[span] if isinstance(store, np.ndarray) else np.empty(count, store.dtype) for store in stores]
-    fitter.fill(Block(signals, known, inside, ceilings, noise.at(span)), outputs[:-1], outputs[-1])
+    fitter.fill(
+        Block(signals, known, inside, ceilings, noise.at(span), constant(noise.coils)), outputs[:-1], outputs[-1]
+    )
     for store, values in zip(stores, outputs, strict=True):
         if not isinstance(store, np.ndarray):
             store[span] = values
@@ -129,22 +137,24 @@ def _fit_all(
     return maps, counts
 
 
-def _noise(image_set: ImageSet, found: Survey, fitter: Fitter, options: FitOptions, journal: Journal) -> Noise:
+def _noise(image_set: ImageSet, found: Survey, probe: Fitter | None, options: FitOptions, journal: Journal) -> Noise:
     """Try the fit on a sample, report a misfit, and settle σ."""
-    estimator = fitter.estimator
-    if isinstance(estimator, Model):
-        journal.report(checks.model_suits(estimator, image_set, found))
-    probe = fitter if estimator.refines else probe_for(fitter.forward, options.threads)
+    found, coils = with_coils(found, options)
     residuals = try_fit(image_set, found, probe) if probe else None
+    if probe and residuals and options.lifts_floor:  # the floor itself is no misfit
+        probe.noise = (found.sigma or residuals.noise, coils)
+        residuals = try_fit(image_set, found, probe)
     if residuals:
         journal.report(misfit(image_set, found, residuals))
-    needed = options.rician or options.uncertainty
+    needed = options.lifts_floor or options.uncertainty
     noise = settle_noise(image_set, found, residuals, needed, journal)
     if noise.sigma:
-        journal.note(f"σ = {noise.sigma:.4g} ({noise.source})")
+        journal.note(
+            f"σ = {noise.sigma:.4g} ({noise.source})" + (f", in each of {coils:.3g} coils" if coils > 1 else "")
+        )
     elif needed:
         raise sigma_needed(image_set)
-    return noise
+    return replace(noise, coils=coils)
 
 
 def map_images(
@@ -155,7 +165,13 @@ def map_images(
     with journal.stage("compile"):
         journal.note(f"back end: {fitter.back_end}")
     with journal.stage("trial"):
-        noise = _noise(image_set, found, fitter, options, journal)
+        probe = fitter if estimator.refines else probe_for(forward, options.threads)
+        image_set, found = settle_whole_scan(image_set, found, probe, journal)
+        if whole_scan := whole_scan_values(image_set):
+            fitter, probe = fitter.pinned(whole_scan), probe and probe.pinned(whole_scan)
+        if isinstance(estimator, Model):
+            journal.report(checks.model_suits(estimator, image_set, found))
+        noise = _noise(image_set, found, probe, options, journal)
     with journal.stage("fit"):
         maps, counts = _fit_all(image_set, found, fitter, noise, options, storage, journal)
     named = {code.key: counts[code] for code in Status}
@@ -178,4 +194,6 @@ def map_images(
         journal.require_no_warning()
     good = status == Status.FITTED
     summary = {name: float(np.median(each[good])) for name, each in values.items() if good.any()}
-    return Mapped(maps, named, noise.sigma, noise.source, summary | {"marked": float(np.mean(~good))})
+    return Mapped(
+        maps, named, noise.sigma, noise.source, summary | {"marked": float(np.mean(~good))}, noise.coils, whole_scan
+    )

@@ -8,7 +8,7 @@ class Parameter:
     """A named property of a voxel.
 
     `usual` is the prior range that `perk init` proposes, and `limits` what a protocol may ask for.
-    With a `default`, a protocol need not mention the parameter. `unit` is "ms", "Hz" or "".
+    With a `default`, a protocol need not mention the parameter. A `unit` of "ms" or "Hz" sets its range's key.
     """
 
     name: str
@@ -34,6 +34,10 @@ T2STAR = Parameter("T2star", (1.0, 1000.0), "ms", (0.05, 1e6))
 KAPPA = Parameter("kappa", (0.5, 1.5), limits=(0.01, 5.0), default=1.0)
 INVERSION = Parameter("inversion", (0.5, 1.1), limits=(0.01, 2.0), default=1.0)
 OFF_RESONANCE = Parameter("off_resonance", (-100.0, 100.0), "Hz", (-1e5, 1e5), default=0.0)
+DIFFUSIVITY = Parameter("diffusivity", (0.1, 3.5), "µm²/ms", (0.0, 10.0))
+REFOCUS_WIDTH = Parameter("refocus_width", (0.8, 40.0), limits=(0.2, 100.0), default=1.0)
+TI_DELAY = Parameter("ti_delay", (0.0, 1000.0), limits=(0.0, 1e5), default=0.0)
+"""In ms. It has no unit here since it may be 0, and so has no logarithm."""
 FRACTION = Parameter("fraction", (-0.1, 0.4), limits=(-1.0, 2.0))
 
 POOLS = ("fast", "slow")

@@ -7,8 +7,9 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import BeforeValidator, field_validator, model_validator
 
 from perk_cli.physics.acquisition import Acquisition, Image
-from perk_cli.physics.parameters import Parameter
+from perk_cli.physics.parameters import KAPPA, Parameter
 from perk_cli.physics.schema import Section, SettingError, lower_case
+from perk_cli.physics.slice_profile import Pulse
 from perk_cli.physics.tissue import Array, Tissue
 
 SIDECAR_SETTINGS = ("flip_deg", "tr_ms", "te_ms", "ti_ms", "phase_cycle_deg", "spoil_deg")
@@ -24,6 +25,7 @@ class Sequence(Section):
 
     sequence: Annotated[str, BeforeValidator(lower_case)]
     name: str | None = None
+    slice_profile: Pulse | None = None
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     analytic: ClassVar[tuple[str, ...]] = ()
@@ -49,6 +51,30 @@ class Sequence(Section):
     def costly(self) -> bool:
         """Whether `signal` is slow enough that the estimator should learn a fast copy of it."""
         return False
+
+    @property
+    def depends_on(self) -> tuple[Parameter, ...]:
+        """The `parameters`, with those that only some settings bring in."""
+        return self.parameters
+
+    @property
+    def minima_along(self) -> tuple[str, ...]:
+        """The `local_minima` that these settings leave."""
+        return self.local_minima
+
+    @property
+    def turning_points(self) -> dict[str, float]:
+        """The value of a parameter at which the signal turns back, to nearly retrace its way."""
+        return {}
+
+    @property
+    def slice_delays(self) -> tuple[float, ...]:
+        """The `ti_delay` of the first slice, the second and so on, if the scan gives it."""
+        return ()
+
+    def real_images(self, images: Array) -> Array | None:
+        """Real values from this scan's complex `images`; None where a subspace is to remove their common phase."""
+        return None
 
     def can_omit(self, parameter: str, scans: tuple["Sequence", ...]) -> bool:
         """Whether a protocol of `scans` may leave out this parameter, though it has no default."""
@@ -126,6 +152,8 @@ class Sequence(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.slice_profile and KAPPA not in self.parameters:
+            raise SettingError("this sequence has no flip angle, so no slice profile. Remove it.", "slice_profile")
         for key, values in self.lists.items():
             if len(values) not in (1, self.count):
                 raise SettingError(

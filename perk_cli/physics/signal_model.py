@@ -10,17 +10,18 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, mo
 
 from perk_cli.engine.traced import is_traced, traced
 from perk_cli.physics.acquisition import Image
-from perk_cli.physics.parameters import FRACTION, POOLED, POOLS, T2STAR, Parameter, per_pool
+from perk_cli.physics.parameters import DIFFUSIVITY, FRACTION, POOLED, POOLS, T2STAR, TI_DELAY, Parameter, per_pool
 from perk_cli.physics.priors import Prior
 from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.schema import Section, SettingError
 from perk_cli.physics.sequence import Sequence
+from perk_cli.physics.slice_profile import across_slice
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import MAX_IMAGES
 from perk_cli.runtime.errors import suggest
 
 Values = Mapping[str, Array | float]
-ROLES = ("latent", "known", "fixed")
+ROLES = ("latent", "known", "whole_scan", "fixed")
 _STANDARD_NAMES = {"m0": "M0", "t2star": "T2star", "t2*": "T2star"} | {
     f"{name}{pool}".lower(): f"{name}{pool}" for name in POOLED for pool in ("", "_fast", "_slow")
 }
@@ -42,10 +43,14 @@ def standard_name(name: str, choices: Mapping[str, object] | None = None) -> str
 
 
 def _parameters_of(scans: tuple[Sequence, ...], pools: int) -> dict[str, Parameter]:
-    found = [parameter for scan in scans for parameter in scan.parameters]
+    found = [parameter for scan in scans for parameter in scan.depends_on]
     if pools == 2:
         found = [FRACTION, *(each for parameter in found for each in per_pool(parameter))]
     return {parameter.name: parameter for parameter in found}
+
+
+def _signal_of(scan: Sequence, tissue: Tissue) -> Array:
+    return across_slice(scan.signal, tissue, scan.slice_profile) if scan.slice_profile else scan.signal(tissue)
 
 
 class SignalModel(Section):
@@ -57,6 +62,7 @@ class SignalModel(Section):
     pools: Literal[1, 2] = 1
     latent: dict[str, Prior] = Field(min_length=1)
     known: dict[str, Prior] = Field(default_factory=dict)
+    whole_scan: dict[str, Prior] | None = None
     fixed: dict[str, float] = Field(default_factory=dict)
 
     @field_validator(*ROLES, mode="before")
@@ -86,13 +92,13 @@ class SignalModel(Section):
                 raise SettingError(f"two images are named '{name}'. Give each scan its own name.", "scans")
         roles: dict[str, str] = {}
         for role in ROLES:
-            for name, setting in getattr(self, role).items():
+            for name, setting in (getattr(self, role) or {}).items():
                 if name in roles:
                     raise SettingError(f"{name} is also {roles[name]}. Keep one of the two.", role, name)
                 roles[name] = role
                 self._check_setting(role, name, setting)
         for index, scan in enumerate(self.scans):
-            for parameter in scan.parameters:
+            for parameter in scan.depends_on:
                 names = [each.name for each in (per_pool(parameter) if self.pools == 2 else [parameter])]
                 missing = [name for name in names if name not in roles]
                 omitted = missing == names and scan.can_omit(parameter.name, self.scans)
@@ -100,6 +106,8 @@ class SignalModel(Section):
                 if missing and parameter.default is None and not omitted and not stood_in:
                     message = f"this scan depends on {missing[0]}. List it under latent, known or fixed."
                     raise SettingError(message, "scans", index)
+        if len({scan.slice_delays for scan in self.scans} - {()}) > 1:
+            raise SettingError("the scans differ in slice_delay_ms. Give them as one scan, with lists.", "scans")
         if self.pools == 2 and FRACTION.name not in roles:
             raise SettingError("two pools need 'fraction' under latent, known or fixed.", "pools")
         return self
@@ -114,6 +122,8 @@ class SignalModel(Section):
         low, high = setting.stated if isinstance(setting, Prior) else (setting, setting)
         if name.startswith(POOLED) and 0 < high <= {"T1": 10, "T2": 3}.get(name.split("_")[0], 1):
             raise SettingError(f"{high:g} looks like seconds. Give milliseconds ({high * 1000:g}).", role, name)
+        if parameter is DIFFUSIVITY and 0 < high < 0.02:
+            raise SettingError(f"{high:g} looks like mm²/s. Give µm²/ms ({high * 1000:g}).", role, name)
         if low < parameter.limits[0] or high > parameter.limits[1]:
             limits = "{:g} and {:g}".format(*parameter.limits)
             raise SettingError(f"{name} lies between {limits} ({parameter.unit or 'a ratio'}).", role, name)
@@ -154,20 +164,40 @@ class SignalModel(Section):
         defaults = {name: p.default for name, p in self.parameters.items() if p.default is not None}
         return {name: value for name, value in (defaults | self.fixed).items() if name not in self.priors}
 
+    @cached_property
+    def slice_delays(self) -> tuple[float, ...]:
+        """The `ti_delay` of each slice, where it follows from the scans."""
+        listed = TI_DELAY.name in self.latent | self.known | self.fixed
+        return () if listed else max(scan.slice_delays for scan in self.scans)
+
+    @cached_property
+    def phased(self) -> Array:
+        """Which signed images have no `real_images`, and so need a subspace: (images,) of bool."""
+        lacking = [type(scan).real_images is Sequence.real_images for scan in self.scans]
+        return self.signed & np.repeat(lacking, [len(images) for images in self.scan_images])
+
+    @property
+    def given(self) -> dict[str, Prior]:
+        """The priors of all that a voxel's fit is given: known maps, whole-scan values, and its slice's delay."""
+        given = self.known | (self.whole_scan or {})
+        if self.slice_delays:
+            given[TI_DELAY.name] = Prior(prior="uniform", range=(0, max(self.slice_delays)))
+        return given
+
     @property
     def priors(self) -> dict[str, Prior]:
-        """The priors of the latent parameters, then of the known ones."""
-        return self.latent | self.known
+        """The priors of the latent parameters, then of the given ones."""
+        return self.latent | self.given
 
     @property
     def costly(self) -> bool:
         """Whether some scan's signal is slow enough to be worth a learned copy."""
-        return any(scan.costly for scan in self.scans)
+        return any(scan.costly or scan.slice_profile for scan in self.scans)
 
     @property
     def multimodal(self) -> list[bool]:
         """For each latent parameter, whether a fit has several minima along it."""
-        names = tuple(name for scan in self.scans for name in scan.local_minima)
+        names = tuple(name for scan in self.scans for name in scan.minima_along)
         return [name.startswith(names) for name in self.latent]
 
     def unit(self, name: str) -> str:
@@ -188,9 +218,9 @@ class SignalModel(Section):
             ]
         rows = []
         for scan, images in zip(self.scans, self.scan_images, strict=True):
-            signal = scan.signal(pools[0])
+            signal = _signal_of(scan, pools[0])
             if self.pools == 2:
-                signal = tissue["fraction"] * signal + (1 - tissue["fraction"]) * scan.signal(pools[1])
+                signal = tissue["fraction"] * signal + (1 - tissue["fraction"]) * _signal_of(scan, pools[1])
             signal = traced(signal) if is_traced(signal) else signal
             signal = np.abs(signal) if np.iscomplexobj(signal) else signal
             rows.append(np.broadcast_to(signal, (len(images), tissue.voxels), subok=True))
@@ -200,6 +230,17 @@ class SignalModel(Section):
         """What noiseless images show at M0 = 1: (images, voxels)."""
         amplitudes = self.amplitudes(values)
         return np.where(self.signed[:, None], amplitudes, np.abs(amplitudes))
+
+    def real_images(self, images: Array) -> Array:
+        """Measured images, with the phase removed from those scans that have their own way to."""
+        if not (self.signed & ~self.phased).any():
+            return images
+        parts = np.split(images, np.cumsum([len(each) for each in self.scan_images])[:-1])
+        for index, scan in enumerate(self.scans):
+            real = scan.real_images(parts[index]) if self.scan_images[index][0].signed else None
+            parts[index] = parts[index] if real is None else real
+        whole = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        return whole if self.phased.any() else whole.real
 
     def physical(self, values: Values) -> Array:
         """Where T2 ≤ T1, in each pool. A fixed T1 is only a stand-in, and limits nothing."""

@@ -55,6 +55,10 @@ class Tissue:
         """The actual flip angle, κ × nominal, in radians: (images, voxels)."""
         return np.radians(self.column(flip_deg)) * self["kappa"]
 
+    def tipped(self, flip_deg: tuple[float, ...]) -> Array:
+        """The transverse magnetisation that one pulse makes of relaxed tissue: (images, voxels)."""
+        return np.sin(self.flip(flip_deg))
+
     def half_tangent(self, flip_deg: tuple[float, ...]) -> Array:
         """|tan(a / 2)| of the actual flip angle."""
         return np.abs(np.tan((self.column(flip_deg) * (np.pi / 360)) * self["kappa"]))

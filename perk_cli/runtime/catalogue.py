@@ -52,7 +52,13 @@ CATALOGUE = {
     "not-magnitude": Entry(
         ERROR,
         "An image has the values of a phase or a signed image",
-        "Give the magnitude. If a 4-D file holds it among other volumes, pick it with --volumes.",
+        "Give the magnitude, or add 'signed: true' to an inversion recovery. "
+        "If a 4-D file holds it among other volumes, pick it with --volumes.",
+    ),
+    "not-signed": Entry(
+        ERROR,
+        "The protocol takes signed images, but they have no sign and no phase",
+        "Add the phase images, or give the real ones. For magnitudes alone, set 'signed: false' in the protocol.",
     ),
     "copied-image": Entry(ERROR, "Two images hold the same voxels", "Give the right file for each image."),
     "blank-image": Entry(ERROR, "An image is zero throughout the object", "Give the right file for it."),
@@ -84,7 +90,7 @@ CATALOGUE = {
         WARNING,
         "Inversion recovery whose slices were read at different times",
         "If each slice has its own inversion, remove SliceTiming from the sidecars. "
-        "If not, fit each slice with its own TIs.",
+        "If not, give the scan slice_delay_ms in the protocol.",
     ),
     "philips-rescaled": Entry(NOTICE, "Philips display values were brought to one scale by the sidecars' factors"),
     "philips-scaling": Entry(
@@ -171,7 +177,12 @@ CATALOGUE = {
     "noise-floor": Entry(
         WARNING,
         "Many samples lie near the noise floor, which makes relaxation times too long",
-        "Leave those images out of the protocol.",
+        "Pass --rician. Or leave those images out of the protocol.",
+    ),
+    "coils-differ": Entry(
+        WARNING,
+        "The air's noise is not that of the given number of coils",
+        "Pass --rician in place of --coils, to take the number from the air.",
     ),
     "snr-untrained": Entry(
         WARNING,

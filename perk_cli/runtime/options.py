@@ -31,11 +31,13 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user adds to the sidecars when a protocol is proposed: every file's `sequence`, and values to `fix`."""
+    """What the user adds to the sidecars for a proposed protocol: the `sequence`, `settings` and values to `fix`."""
 
     sequence: str | None = None
     fix: dict[str, float] = field(default_factory=dict)
     volumes: tuple[int, ...] = ()
+    settings: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    has_kappa: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,13 @@ class FitOptions:
     report: bool = False
     """Write a report too. It shows the residual, so that is mapped as well."""
     compiled: bool = True
+    coils: float | None = None
+    """The magnitudes are a sum of squares over this many coils. It implies `rician`."""
+
+    @property
+    def lifts_floor(self) -> bool:
+        """Whether the likelihood allows for the noise floor."""
+        return self.rician or self.coils is not None
 
 
 @dataclass(frozen=True)

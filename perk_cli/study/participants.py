@@ -16,7 +16,7 @@ from perk_cli.files.protocol_file import prior_files
 from perk_cli.files.text import aligned
 from perk_cli.inputs.collection import Collection
 from perk_cli.inputs.matching import match_images
-from perk_cli.inputs.opening import open_volumes
+from perk_cli.inputs.opening import open_for
 from perk_cli.inputs.proposal import propose
 from perk_cli.mapping.method import Method, open_method
 from perk_cli.mapping.training import needs_images, train_model
@@ -38,7 +38,7 @@ def _suits(protocol: Protocol, collection: Collection, study: Study) -> bool:
         Inputs(collection.images, ignore_sidecars=study.ignore_sidecars, volumes=study.hints.volumes),
     )
     try:
-        return bool(match_images(protocol.images, open_volumes(inputs, len(protocol.images), [], silent), silent))
+        return bool(match_images(protocol.images, open_for(protocol, inputs, [], silent), silent))
     except PerkError:
         return False
 
@@ -95,9 +95,9 @@ def _plan(
             if method:
                 protocol, found = method.protocol, []
             else:
-                proposal = propose(collection.images, study.hints)
+                proposal = propose(collection.images, replace(study.hints, has_kappa=bool(collection.kappa)))
                 protocol, found = proposal.protocol, proposal.findings
-                collection = replace(collection, images=tuple(member.series.label for member in proposal.members))
+                collection = replace(collection, images=proposal.files)
             images[collection.name] = len(protocol.images)
             sizes[collection.family].append(len(protocol.images))
             key = (method and method.sha256) or _key(protocol)

@@ -92,6 +92,7 @@ class Task:
             study.hints.volumes,
             self.options.uncertainty,
             self.options.rician,
+            self.options.coils,
             [n for n, _ in collection.known],
         ]
         for name in filter(

@@ -31,7 +31,7 @@ def noisy_block(model, count=1500):
     values = model.protocol.draw(count, np.random.default_rng(1))
     sigma = float(np.median(abs(simulate(model.protocol, values)))) / 100
     images = simulate(model.protocol, values, sigma=sigma)
-    known = {name: values[name].astype(np.float32) for name in model.protocol.known}
+    known = {name: values[name].astype(np.float32) for name in model.protocol.given}
     return Block(model.forward.observe(images), known, sigma=np.float32([sigma]))
 
 

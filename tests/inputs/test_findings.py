@@ -295,6 +295,22 @@ def late_echoes():
     assert np.median(read("perk_maps/T2.nii.gz")[LABELS == 1]) == pytest.approx(65, rel=0.01)
 
 
+@scenario("coils-differ")
+def an_adaptive_combination():
+    yield estimate(vfa(), "--coils 32")
+    yield estimate(vfa(), "--rician")
+    assert_right()
+
+
+@scenario("not-signed")
+def magnitudes_for_a_signed_protocol():
+    times = [100, 400, 1100, 2500]
+    for signed in (True, False):
+        protocol({"sequence": "ir", "ti_ms": times, "tr_ms": 5000, "signed": signed}, "T1")
+        yield estimate([write(f"ti{ti}", noisy(ir(ti))) for ti in times], kappa=None)
+    assert_right()
+
+
 @scenario("snr-untrained")
 def unrefined():
     yield estimate(vfa(training={"refine": False, "features": 99, "snr": [2000, 3000]}))

@@ -6,7 +6,23 @@ from scipy import ndimage
 
 from perk_cli.physics.air import find_air
 from tests.helpers import codes, perk, read, record, refused
-from tests.phantom import LABELS, OBJECT, RADIUS, T1, TISSUE, Y, assert_right, estimate, noisy, spgr, vfa, write
+from tests.phantom import (
+    LABELS,
+    M0,
+    OBJECT,
+    RADIUS,
+    T1,
+    T2,
+    TISSUE,
+    Y,
+    assert_right,
+    estimate,
+    noisy,
+    protocol,
+    spgr,
+    vfa,
+    write,
+)
 
 
 def scan(angles, image):
@@ -69,3 +85,18 @@ def test_with_no_air_and_no_residual_the_message_says_how_to_measure():
     files = scan((4, 18), lambda s: noisy(s) * OBJECT)
     refused(estimate(files, "--uncertainty"), says=["repeat one scan", "--sigma"])
     refused(estimate(files, "--uncertainty --sigma nowhere.nii"), says="nowhere.nii")
+
+
+@pytest.mark.parametrize("options", ["--coils 16", "--rician"])
+def test_the_floor_of_many_coils_leaves_no_bias(options):
+    times = list(range(20, 340, 20))
+    files = [write(f"te{te}", noisy(M0 * np.exp(-te / T2), 120, 16)) for te in times]
+    protocol({"sequence": "se", "te_ms": times}, "T2")
+    perk(estimate(files, f"--mask auto --uncertainty {options}", kappa=None))
+    assert (record()["coils"], record()["sigma"]) == pytest.approx((16, 120), rel=0.05)
+    assert not codes()
+    assert_right("T2", T2, within=0.005)
+    scores = (read("perk_maps/T2.nii.gz") - T2)[TISSUE] / read("perk_maps/T2_sd.nii.gz")[TISSUE]
+    assert scores.std() == pytest.approx(1, abs=0.07)
+    perk(estimate(files, "--mask auto", kappa=None))
+    assert np.median((read("perk_maps/T2.nii.gz") / T2)[TISSUE]) > 1.1

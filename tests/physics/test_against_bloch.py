@@ -37,7 +37,7 @@ def test_the_papers_protocol_gives_the_stated_signals():
 def test_spgr(t1, t2, kappa, increment):
     scan = {"sequence": "spgr", "flip_deg": [5, 25], "tr_ms": 12, "te_ms": 4, "spoil_deg": increment}
     expected = [bloch.spgr(t1, t2, kappa * flip, 12, 4, increment) for flip in (5, 25)]
-    assert_allclose(signal({"T1": t1, "T2": t2, "kappa": kappa}, **scan), expected, rtol=1e-5)
+    assert_allclose(abs(signal({"T1": t1, "T2": t2, "kappa": kappa}, **scan)), expected, rtol=1e-5)
 
 
 @tissues

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from scipy import io, ndimage, optimize
 
-from perk_cli import estimate
-from tests.helpers import DATA, glob, needs_shared, perk, read, record, warned
+from perk_cli import estimate, load_protocol, simulate, train
+from tests.helpers import DATA, glob, needs_shared, perk, read, record, rmse, warned
 
 pytestmark = needs_shared
 QMRLAB, NIST = DATA / "qmrlab", DATA / "nist_phantom"
@@ -100,15 +100,102 @@ def test_nist_inversion_recovery():
     assert (read("perk_maps/status.nii.gz")[clipped] != 0).all()
 
 
-def test_nist_spin_echo_without_its_clipped_echoes():
+def test_nist_echo_train_with_no_protocol():
     echoes, numbers = list(range(10, 330, 10)), (2, 3, 4, 6, 7, 8, 9, 10)
     perk(protocol({"sequence": "se", "te_ms": echoes}, T2), glob(folder=NIST / "se"))
-    plain = spheres("t2-mse", "T2", "nist_as_in_mrbias_ms", numbers)
+    assert spheres("t2-mse", "T2", "nist_as_in_mrbias_ms", numbers).min() > 10
+    mapped("nist_phantom/se")
+    print(record()["whole_scan"])
+    errors = abs(spheres("t2-mse", "T2", "nist_as_in_mrbias_ms", numbers))
+    assert np.median(errors) < 4
+    assert errors.max() < 9
     assert warned("clipped")
-    kappa = {"kappa": {"prior": "uniform", "range": [0.4, 0.99], "flag_bounds": False}}
-    perk(protocol({"sequence": "cpmg", "te_ms": echoes}, T2 | kappa, fixed={"T1": 1000}), glob(folder=NIST / "se"))
-    graph = spheres("t2-mse", "T2", "nist_as_in_mrbias_ms", numbers)
-    assert abs(graph).mean() < abs(plain).mean()
+
+
+@pytest.mark.parametrize("vendor", ["siemens", "philips", "ge"])
+def test_three_vendors_echo_trains_leave_little_residual(vendor):
+    mapped(f"hazen/{vendor}_se")
+    stack = np.array([read(image["file"])[..., 0] for image in record()["images"].values()], float)
+    rows = [row for row in table(DATA / "hazen/spheres.csv") if row["scan"] == f"{vendor}_se"][:10]
+    places = [(int(row["i"]), int(row["j"])) for row in rows]
+    means = np.array([stack[:, i - 2 : i + 3, j - 2 : j + 3].mean(axis=(1, 2)) for i, j in places]).T
+    model, width = train(load_protocol("protocol.yaml")), record()["whole_scan"]
+    maps = estimate(model, means, known=width)
+    misses = (means - simulate(model.protocol, maps.maps | width)) / means.max(axis=0)
+    residual = np.mean([rmse(miss[mean > 0.05 * mean.max()], 0) for miss, mean in zip(misses.T, means.T, strict=True)])
+    print(vendor, width, f"residual {residual:.2%}", maps["T2"].round())
+    assert residual <= 0.007
+
+
+def agrees_with_scipy(name, curve, data, starts, low, high, most=250):
+    """The share of well-determined voxels within 1%. `curve` takes T1 first; `data` gives a voxel's x and y."""
+    ours, status = read(f"perk_maps/{name}.nii.gz"), read("perk_maps/status.nii.gz")
+    m0 = read("perk_maps/M0.nii.gz")
+    places = np.argwhere((status != 1) & (m0 > 0.8 * np.median(m0[status == 0])))
+    close = []
+
+    def misses(values, x, y):
+        return curve(x, *values) - y
+
+    for place in map(tuple, places[:: len(places) // most]):
+        x, y = data(place)
+        y = y / abs(y).max()
+        fits = [optimize.least_squares(misses, s, bounds=(low, high), x_scale="jac", args=(x, y)) for s in starts]
+        best = min(fits, key=lambda fit: fit.cost)
+        variance = np.linalg.pinv(best.jac.T @ best.jac)[0, 0] * 2 * best.cost / (len(y) - len(low))
+        if np.sqrt(variance) < 0.1 * best.x[0] and not best.active_mask[0]:
+            close.append(abs(ours[place] / best.x[0] - 1) < 0.01)
+    print(f"within 1%: {np.mean(close):.1%} of {len(close)}")
+    assert len(close) > 40
+    return np.mean(close)
+
+
+def recovery(times, t1, m0, inversion):
+    return m0 * (1 - (1 + inversion) * np.exp(-times[0] / t1) + inversion * np.exp(-times[1] / t1))
+
+
+def test_signed_inversion_recovery():
+    mapped("hazen/siemens_ir_signed")
+    files = glob(folder=DATA / "hazen/siemens_ir_signed")
+    sidecars = [json.loads(path.read_text()) for path in glob("*.json", files[0].parent)]
+    times = 1000 * np.array([[each[key] for each in sidecars] for key in ("InversionTime", "RepetitionTime")])
+    stack = np.stack([read(path) for path in files], axis=-1)
+    starts = [(t1, m0, 0.9) for t1 in (100, 1500) for m0 in (-1, 1)]
+    assert (
+        agrees_with_scipy("T1", recovery, lambda at: (times, stack[at]), starts, (10, -99, 0.5), (1e4, 99, 1.1)) >= 0.98
+    )
+
+
+@pytest.mark.parametrize("phase", [False, True])
+def test_kidney_with_a_ti_for_each_slice(phase):
+    files, ti = glob(folder=DATA / "ukat/philips_ir_kidney")[: 1 + phase], np.arange(100, 1900, 100)
+    perk(f"init --sequence ir --set ti_ms={','.join(map(str, ti))} --set slice_delay_ms=53.7", files)
+    perk("estimate --config protocol.yaml --mask auto --images", files)
+    stack = read(files[0])
+    if phase:
+        stack = stack * np.sign(np.cos((read(files[1]) - read(files[1])[..., -1:]) / 1000))
+
+    def curve(*values):
+        return recovery(*values) if phase else abs(recovery(*values))
+
+    def data(at):
+        return (ti + 53.7 * at[2], 5000), stack[at]
+
+    starts = [(t1, 1, 0.9) for t1 in (300, 700, 1000, 1300, 1700, 2400)]
+    assert agrees_with_scipy("T1", curve, data, starts, (10, -99, 0.5), (1e4, 99, 1.1), 300) >= 0.98
+    print(mean := read("perk_maps/T1.nii.gz")[37:55, 65:85, 0].mean())
+    assert mean == pytest.approx(1348, rel=0.05)
+
+
+def test_diffusion_lengthens_the_knees_t2():
+    found = []
+    for spoiler in ("", "--set spoiler_mt_per_m=17.8 --set spoiler_ms=1.76 --fix diffusivity=1.25"):
+        mapped("knee_dess", hints=f"--fix T1=1200 {spoiler}")
+        t2, first = read("perk_maps/T2.nii.gz")[1, 190:330, 160:200], read(DATA / "knee_dess/dess_5.nii.gz")
+        cartilage = t2[(first[1, 190:330, 160:200] > 2500) & (t2 < 80)]
+        found.append(cartilage.mean())
+        print(f"{cartilage.mean():.1f} ± {cartilage.std():.1f} ms in {cartilage.size}")
+    assert 17 < found[0] < found[1] < 39
 
 
 def test_qmrlab_t2():
@@ -187,9 +274,9 @@ def test_double_angle_matches_qmrlab_wherever_there_is_a_real_angle():
     assert not read("kappa.nii.gz")[~solvable].any()
 
 
-def mapped(folder, options=""):
+def mapped(folder, options="", hints=""):
     """With no hand-written protocol."""
-    perk("init --overwrite", DATA / folder)
+    perk("init --overwrite", hints, DATA / folder)
     kappa = "--kappa 1" if "known:" in Path("protocol.yaml").read_text() else ""
     perk(
         f"estimate --overwrite --config protocol.yaml --mask auto {kappa} {options} --images",

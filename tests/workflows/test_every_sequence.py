@@ -43,7 +43,9 @@ def test_simulate_train_estimate_vpm_holdout_and_analyze(name):
 @pytest.mark.parametrize("name", ["spgr_dess", "vfa", "ir", "se", "cpmg", "spgr_bssfp", "myelin_dess"])
 def test_init_recovers_the_scans_from_sidecars(name):
     perk(f"simulate --config {name}.yaml --shape 4 4 1 --out .")
-    result = perk("init", [path for path in glob("*.*") if path.stem != "simulation"])
+    result = perk(
+        "init --sequence se" if name == "se" else "init", [path for path in glob("*.*") if path.stem != "simulation"]
+    )
     assert "could not tell" in result.stdout
     derived, original = (
         sorted((image.sequence, sorted(image.settings.items())) for image in load_protocol(path).images)

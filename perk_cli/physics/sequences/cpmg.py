@@ -5,10 +5,11 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from perk_cli.physics.parameters import KAPPA, T1, T2
+from perk_cli.physics.parameters import KAPPA, REFOCUS_WIDTH, T1, T2, Parameter
 from perk_cli.physics.phase_graph import PhaseGraph
 from perk_cli.physics.schema import SettingError
 from perk_cli.physics.sequence import Sequence
+from perk_cli.physics.slice_profile import Pulse, SubSlice, rotation
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Milliseconds
 
@@ -18,12 +19,15 @@ MAX_ECHOES = 512
 class Cpmg(Sequence):
     """A κ × 90° pulse on relaxed tissue, then κ × `refocus_deg` pulses a quarter turn from it.
 
-    `te_ms` are the echoes that were kept: multiples of `spacing_ms`, which defaults to the first of them.
+    `te_ms` are the echoes that were kept: multiples of `spacing_ms`, which defaults to the first of them. A list
+    of angles has one for each pulse, and its last holds for the rest. With a `slice_profile`, the refocusing pulses
+    have that shape too unless they have their own, and their slice is `refocus_width` times as wide.
     """
 
     te_ms: Milliseconds
     spacing_ms: float | None = Field(default=None, ge=1)
-    refocus_deg: float = Field(default=180.0, ge=10, le=180)
+    refocus_deg: float | list[float] = 180.0
+    refocus_profile: Pulse | None = None
 
     parameters = (T1, T2, KAPPA)
     echo_train = True
@@ -33,11 +37,27 @@ class Cpmg(Sequence):
         return True
 
     @property
+    def depends_on(self) -> tuple[Parameter, ...]:
+        return (*self.parameters, REFOCUS_WIDTH) if self.slice_profile else self.parameters
+
+    @property
+    def turning_points(self) -> dict[str, float]:
+        return {"kappa": 180 / self._angles[-1]} if self.slice_profile else {}
+
+    @property
+    def _angles(self) -> list[float]:
+        return self.refocus_deg if isinstance(self.refocus_deg, list) else [self.refocus_deg]
+
+    @property
     def _spacing(self) -> float:
         return self.spacing_ms or max(min(self.te_ms), 1.0)
 
     @model_validator(mode="after")
-    def _evenly_spaced(self) -> Self:
+    def _valid_train(self) -> Self:
+        if not (self._angles and all(10 <= angle <= 180 for angle in self._angles)):
+            raise SettingError("a refocusing angle lies between 10 and 180 degrees.", "refocus_deg")
+        if self.refocus_profile and not self.slice_profile:
+            raise SettingError("give the excitation's slice_profile too.", "refocus_profile")
         for te in self.te_ms:
             echo = te / self._spacing
             if abs(echo - round(echo)) > 0.05 or not 1 <= round(echo) <= MAX_ECHOES:
@@ -48,19 +68,33 @@ class Cpmg(Sequence):
                 )
         return self
 
+    def _refocusing(self, tissue: Tissue, degrees: float) -> tuple[Array, Array]:
+        """A pulse as a plain rotation by an angle, with a turn about z before it and after it."""
+        pulse = self.refocus_profile or self.slice_profile
+        if not (pulse and isinstance(tissue, SubSlice)):
+            return tissue.flip((degrees,))[0], np.ones(1)
+        alpha, beta = rotation(pulse, tissue.centre.flip((degrees,))[0], tissue.position / tissue["refocus_width"])
+        return 2 * np.arctan2(np.copysign(np.abs(beta), beta.real), np.abs(alpha)), np.exp(-1j * np.angle(alpha))
+
     def signal(self, tissue: Tissue) -> Array:
         kept = [round(te / self._spacing) - 1 for te in self.te_ms]
-        e1, e2 = (tissue.decay(name, (self._spacing / 2,))[0] for name in ("T1", "T2"))
-        excitation, refocusing = tissue.flip((90.0, self.refocus_deg))
-        graph = PhaseGraph(tissue.voxels, 2 * max(kept) + 2, along_axis=True)
-        graph.start(transverse=np.sin(excitation))
+        e1, e2 = (tissue.decay(name, (self._spacing,))[0] for name in ("T1", "T2"))
+        pulses = {degrees: self._refocusing(tissue, degrees) for degrees in set(self._angles)}
+        turning = len(pulses) > 1 and isinstance(tissue, SubSlice)  # equal turns are only more of the crusher's
+        graph = PhaseGraph(tissue.voxels, max(kept), cpmg=True, dtype=complex if turning else float)
+        tipped = tissue.tipped((90.0,))[0]
+        graph.start(transverse=tipped if turning else tipped.real)
         echoes = []
-        for _ in range(max(kept) + 1):
-            # What regrows is tipped into odd orders at the echo times, so it is never seen.
+        for echo in range(max(kept) + 1):
+            angle, turn = pulses[self._angles[min(echo, len(self._angles) - 1)]]
+            # What regrows is tipped into other orders than the echoes', so it is never seen.
             graph.relax(e1, e2, regrow=False)
-            graph.dephase()
-            graph.pulse(refocusing)
-            graph.relax(e1, e2, regrow=False)
-            graph.dephase()
-            echoes.append(graph.echo)
+            if turning:
+                graph.precess(turn)
+            graph.pulse(angle)
+            if turning:
+                graph.precess(turn)
+            echoes.append(graph.echo.real)  # the rest cancels between the slice's two sides
+            if echo < max(kept):
+                graph.dephase()
         return np.array(echoes)[kept]

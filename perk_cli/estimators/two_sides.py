@@ -1,0 +1,56 @@
+"""A parameter along which the signal turns back, as an echo train's does where its pulses reach 180°.
+
+The two sides give nearly the same signal, and between them the slope vanishes, where Gauss-Newton steps fail. So the
+regression learns the lower side alone. Each voxel descends there, and then from its mirror image on the upper side.
+"""
+
+import numpy as np
+
+from perk_cli.estimators.coordinates import Coordinates
+from perk_cli.estimators.forward import Forward
+from perk_cli.estimators.refinement import Bounds, Descent, Problem, refine
+from perk_cli.physics.tissue import Array
+
+_GAP = 0.01
+"""Estimates stay this far from the turning point. The signal hardly changes in between."""
+
+
+def turning_point(forward: Forward) -> tuple[int, Array] | None:
+    """The axis that has one within its range; and the coordinates of it and of the gap's two edges."""
+    for scan in forward.protocol.scans:
+        for name, value in scan.turning_points.items():
+            prior = forward.protocol.latent.get(name)
+            if prior and prior.support[0] < value - _GAP and value + _GAP < prior.support[1]:
+                places = np.array([[value, value - _GAP, value + _GAP]])
+                return forward.latent.names.index(name), Coordinates({name: prior}).encode(places)[0]
+    return None
+
+
+def on_lower_side(forward: Forward, position: Array) -> Array:
+    """Coordinates (latent, samples), mirrored where they lie beyond a turning point."""
+    if found := turning_point(forward):
+        axis, (turn, _, _) = found
+        position[axis] = np.minimum(position[axis], 2 * turn - position[axis])
+    return position
+
+
+def refine_on_both_sides(forward: Forward, problem: Problem, start: Array, most_steps: Array | None) -> Descent:
+    """`refine`, and the better of its two results if there is a turning point."""
+    found = turning_point(forward)
+    if found is None:
+        return refine(forward, problem, start, most_steps=most_steps)
+    axis, (turn, below, above) = found
+    low, high = forward.latent.low, forward.latent.high
+    along = (np.arange(len(low)) == axis)[:, None]
+    lower_side: Bounds = low, np.where(along, np.float32(below), high)
+    upper_side: Bounds = np.where(along, np.float32(above), low), high
+    lower = refine(forward, problem, start, most_steps=most_steps, bounds=lower_side)
+    mirrored = np.where(along, np.float32(2 * turn) - lower.position, lower.position)
+    upper = refine(forward, problem, mirrored, most_steps=most_steps, bounds=upper_side)
+    best = Descent(*(np.where(upper.least < lower.least, a, b) for a, b in zip(upper, lower, strict=True)))
+    return best._replace(converged=best.converged if most_steps is None else _ended(lower, upper, best, most_steps))
+
+
+def _ended(lower: Descent, upper: Descent, best: Descent, most_steps: Array) -> Array:
+    """A descent that was only cut short may yet win."""
+    return best.converged & ((lower.converged & upper.converged) | (most_steps > 1e6))

@@ -1,0 +1,29 @@
+"""What the sequences that follow an inversion share: images that may keep their sign."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+
+from perk_cli.physics.acquisition import Image
+from perk_cli.physics.sequence import Sequence
+from perk_cli.physics.tissue import Array
+from perk_cli.physics.units import PerImage, at_least_ms
+
+
+class Inverted(Sequence):
+    """With `signed`, the images are real with a sign, complex, or magnitudes that come with their phase."""
+
+    ti_ms: Annotated[PerImage, at_least_ms(10.0, each=False)]
+    signed: bool | None = None
+
+    def images(self, name: str) -> list[Image]:
+        return [replace(image, signed=bool(self.signed)) for image in super().images(name)]
+
+    def real_images(self, images: Array) -> Array:
+        """Each magnitude with the sign that its phase shows, and the last TI positive.
+
+        The phase of a living subject drifts between inversions, so a projection on one phase would lose signal.
+        """
+        along = (images * np.sqrt(np.square(images, dtype=np.complex128).sum(axis=0)).conj()).real
+        return np.copysign(np.abs(images), along * along[np.argmax(self.ti_ms)]).astype(np.float32)
