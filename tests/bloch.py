@@ -190,3 +190,103 @@ def diffusing(t1, t2, flip, tr, te, mt_per_m, ms, diffusivity, increment=0, piec
         second = spins.read()
         wait(te)
     return abs(first), abs(second)
+
+
+def gradient_echoes(t2, half_width_hz, times, count=40001):
+    """A free decay of spins whose frequencies have a Lorentzian spread."""
+    spins, out = Spins(1000, t2, count), []
+    hz = half_width_hz * np.tan(np.pi * ((np.arange(count) + 0.5) / count - 0.5))
+    spins.pulse(90)
+    for step in np.diff(times, prepend=0):
+        spins.wait(step, hz)
+        out.append(abs(spins.read()))
+    return np.array(out)
+
+
+def inverted(spins, efficiency):
+    spins.pulse(np.degrees(np.arccos(-efficiency)))
+    spins.spoil()
+
+
+def mp2rage(t1, kappa, times, flips, spacings, tr, before, after, efficiency=0.96):
+    spins = Spins(t1, 50, 1)
+    for _ in range(7):
+        inverted(spins, efficiency)
+        now, out = 0, []
+        for ti, flip, spacing in zip(times, flips, spacings, strict=True):
+            spins.wait(ti - before * spacing - now)
+            for n in range(before + after):
+                spins.pulse(kappa * flip, 90)
+                out += [spins.read().real] if n == before else []
+                spins.spoil()
+                spins.wait(spacing)
+            now = ti + after * spacing
+        spins.wait(tr - now)
+    return np.array(out)
+
+
+def look_locker(t1, flip, spacing, kept):
+    spins, out = Spins(t1, 50, 1), []
+    inverted(spins, 1)
+    for _ in range(max(kept) + 1):
+        spins.pulse(flip, 90)
+        out.append(spins.read().real)
+        spins.spoil()
+        spins.wait(spacing)
+    return np.array(out)[kept]
+
+
+def molli(t1, t2, flip=35, spacing=2.6, lines=70):
+    """5(3)3 at 60 beats a minute, with a balanced readout whose angle ramps up: the TIs, and the signals."""
+    spins, out = Spins(t1, t2, 1), {}
+    for first, images, rest in ((100, 5, 3), (180, 3, 0)):
+        inverted(spins, 1)
+        spins.wait(first - lines / 2 * spacing)
+        for image in range(images):
+            for n in range(lines):
+                spins.pulse(flip * min(1, (n + 1) / 8), 90 + 180 * n)
+                if n == lines // 2:
+                    out[first + 1000 * image] = spins.read().real * (-1) ** n
+                spins.wait(spacing)
+            spins.spoil()
+            spins.wait(1000 - lines * spacing)
+        spins.wait(1000 * rest)
+    return sorted(out), np.array([out[ti] for ti in sorted(out)])
+
+
+def spin_echoes(t1, t2, tr, te, echoes=1):
+    spins = Spins(t1, t2, 8)
+    for _ in range(4):
+        spins.pulse(90, 90)
+        out = []
+        for _ in range(echoes):
+            spins.wait(te / 2)
+            spins.dephase()
+            spins.pulse(180)
+            spins.dephase()
+            spins.wait(te / 2)
+            out.append(abs(spins.read()))
+        spins.spoil()
+        spins.wait(tr - echoes * te)
+    return np.array(out)
+
+
+def spgr_with_mt(t1, flip, tr, percent):
+    spins = Spins(t1, 50, 1)
+    for _ in range(int(18 * t1 / tr)):
+        spins.pulse(flip)
+        echo = spins.read()
+        spins.spoil()
+        spins.pulse(np.degrees(np.arccos(1 - percent / 100)))
+        spins.spoil()
+        spins.wait(tr)
+    return abs(echo)
+
+
+def spin_lock(t1, t2, lock_hz, ms, step=0.05):
+    spins = Spins(t1, t2, 1)
+    spins.pulse(90, 90)
+    for _ in range(round(ms / step)):
+        spins.pulse(0.36 * lock_hz * step)
+        spins.wait(step)
+    return spins.read().real

@@ -102,3 +102,11 @@ def drop_sidecars():
 
 def rmse(estimate, truth):
     return float(np.sqrt(np.mean((np.asarray(estimate, float) - truth) ** 2)))
+
+
+def validate(folder):
+    """By the BIDS validator."""
+    validator = [Path(sys.executable).with_name("bids-validator-deno"), folder, "--json"]
+    checked = subprocess.run(validator, capture_output=True, text=True)
+    assert not [issue for issue in json.loads(checked.stdout)["issues"]["issues"] if issue["severity"] == "error"]
+    assert checked.returncode == 0

@@ -230,7 +230,10 @@ sigma = click.option(
     callback=_number_or_file,
     help="The noise's standard deviation in one real channel.",
 )
-uncertainty = click.option("--uncertainty", is_flag=True, help="Also write standard deviations and the residual.")
+uncertainty = stack(
+    click.option("--uncertainty", is_flag=True, help="Also write standard deviations and the residual."),
+    click.option("--rates", is_flag=True, help="Also write R1, R2 and R2star, in 1/s."),
+)
 rician = stack(
     click.option(
         "--rician", is_flag=True, help="Allow for the noise floor of magnitudes, with the air's number of coils."

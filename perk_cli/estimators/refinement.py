@@ -17,7 +17,8 @@ _LEAST_DAMPING = 3e-7
 _TINY = 1e-30
 _STRICT_STEPS = 15
 _NO_FIT = 0.03
-"""A cost above this leaves a sixth of the signal unexplained, as in air. Such a voxel stops ten times as far out."""
+"""A cost above this leaves a sixth of the signal unexplained, as in air. With few images, where that
+cannot be tissue at a low SNR, such a voxel stops ten times as far out."""
 
 
 Bounds = tuple[Array, Array]
@@ -161,7 +162,7 @@ def refine(
         )
         small = length < tolerance * share
         negligible = np.square(3 * tolerance) * share / max(forward.degrees_of_freedom, 1)
-        if strictness == 1:
+        if strictness == 1 and forward.degrees_of_freedom <= 2:
             negligible = negligible * np.where(cost > _NO_FIT, np.float32(100), np.float32(1))
         done = small | (fall < negligible * cost)
         stride = np.minimum(np.where(number > 2, _next_stride(last, cost), 1), _LONGEST_STEP / (length + _TINY))

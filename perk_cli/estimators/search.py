@@ -50,8 +50,11 @@ def _polarities(forward: Forward, held: Known) -> list[tuple[Array, Array]]:
     commonest = np.argsort(-counts, kind="stable")[:_MOST_POLARITIES]
     # Images that keep their sign need the starts, but no polarity.
     polarities = np.where(negative[first], -1.0, 1.0) if forward.folded else np.zeros((len(first), forward.size))
-    # Of the tissue that gives a pattern, that with a nearly ideal inversion is the likeliest.
-    oddness = np.abs(values.get("inversion", 1.0) - np.ones(len(members)))
+    # Of the tissue that gives a pattern, that with typical values, such as a full inversion, is the likeliest.
+    oddness = np.zeros(len(members))
+    for name in forward.latent.names:
+        if typical := forward.protocol.parameters[name].typical:
+            oddness += np.abs(np.log(values[name] / typical))
     likely = [(members == k) & (oddness <= np.quantile(oddness[members == k], 0.2)) for k in commonest]
     return [(np.median(position[:, some], axis=1), polarities[k]) for some, k in zip(likely, commonest, strict=True)]
 

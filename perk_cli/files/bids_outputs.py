@@ -8,7 +8,8 @@ from perk_cli.runtime.options import Study
 
 RECORD_SUFFIX = "_run.json"
 FAILURE_SUFFIX = "_failed.json"
-_STANDARD = ("M0", "T1", "T2", "T2star")
+_SUFFIXES = {name: f"{name}map" for name in ("M0", "T1", "T2", "T2star", "R1", "R2", "R2star")}
+_SUFFIXES |= {"MTsat": "MTsat", "T1rho": "T1rho"}
 
 
 def map_stem(named: Iterable[tuple[str, str]], name: str) -> str:
@@ -16,8 +17,8 @@ def map_stem(named: Iterable[tuple[str, str]], name: str) -> str:
     entities, base = dict(named), name.removesuffix("_sd")
     if name == "status":
         detail, suffix = "status", "dseg"
-    elif base in _STANDARD:
-        detail, suffix = "" if base == name else "sd", f"{base}map"
+    elif base in _SUFFIXES:
+        detail, suffix = "" if base == name else "sd", _SUFFIXES[base]
     else:
         detail, suffix = re.sub(r"[^A-Za-z0-9]", "", name), "param"
     if description := entities.pop("desc", "") + detail:

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from dataclasses import dataclass, field
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,13 @@ KEYS = {
     "echo": (("EchoNumber",), 1.0),
     "phase_cycle_deg": (("PhaseCycleAngle",), 1.0),
     "spoil_deg": (("SpoilingRFPhaseIncrement",), 1.0),
+    "tsl_ms": (("SpinLockTime",), 1000.0),
+    "spacing_ms": (("RepetitionTimeExcitation",), 1000.0),
+    "shots": (("NumberShots",), 1.0),
+    "shots_before": (("NumberShots",), 1.0),
+    "mt": (("MTState",), 1.0),
 }
+_SWITCH = dict.fromkeys(("true", "1", "on", "yes"), True) | dict.fromkeys(("false", "0", "off", "no"), False)
 _KIND_KEYS = ("PulseSequenceType", "ScanningSequence")
 _REMEDY = "Mend it. Or pass --ignore-sidecars."
 # With an inversion, TR is the time from one to the next. dcm2niix moves it aside in a 4-D series.
@@ -62,17 +69,7 @@ class Sidecar:
 
     def flag(self, key: str) -> bool | None:
         """A key that is true or false, in any spelling; None if it is absent."""
-        value = str(self.fields.get(key)).strip().lower()
-        return {
-            "true": True,
-            "1": True,
-            "on": True,
-            "yes": True,
-            "false": False,
-            "0": False,
-            "off": False,
-            "no": False,
-        }.get(value)
+        return _SWITCH.get(str(self.fields.get(key)).strip().lower())
 
     def numbers(self, key: str) -> list[float]:
         """A key's values: none, one, or one for each volume. Numbers may be strings."""
@@ -93,25 +90,37 @@ class Sidecar:
         """A key's first value, if it has any."""
         return next(iter(self.numbers(key)), None)
 
-    def acquisitions(self, volumes: int) -> list[Acquisition]:
-        """What the sidecar says of each of a file's `volumes`."""
+    def _values(self, setting: str, inverted: bool) -> tuple[str, list[float]]:
+        """The key that gives a setting, and its values in our unit."""
+        keys, factor = KEYS[setting]
+        if setting == "mt":
+            stated = self.fields.get(keys[0])
+            states = [
+                _SWITCH.get(str(each).strip().lower()) for each in (stated if isinstance(stated, list) else [stated])
+            ]
+            return keys[0], [float(state) for state in states if state is not None]
+        if setting in ("spacing_ms", "shots", "shots_before") and not inverted:
+            return keys[0], []
+        if setting == "tr_ms" and inverted:
+            keys = (*_CYCLE_KEYS, *sorted(keys, key=lambda key: -(self.number(key) or 0)))
+        key = next((key for key in keys if self.numbers(key)), keys[0])
+        values = [float(f"{value * factor:.10g}") for value in self.numbers(key)]
+        if setting.startswith("shots") and values:  # two numbers are the pulses before and after the centre
+            values = [sum(values)] if setting == "shots" else values[: len(values) - 1]
+        return key, values if setting != "ti_ms" or max(values, default=0) > 0 else []
+
+    def acquisitions(self, volumes: int, inverted: bool = False) -> list[Acquisition]:
+        """What the sidecar says of each of a file's `volumes`. They may be `inverted` though it has no TI."""
         kind = {word for key in _KIND_KEYS for word in _words(self.fields.get(key, ""))}
         kind |= {self.suffix.lower()} & {"vfa", "mese", "dess"}
         settings: list[dict[str, float]] = [{} for _ in range(volumes)]
-        for setting, (keys, factor) in KEYS.items():
-            if setting == "tr_ms" and self.number("InversionTime"):
-                keys = (*_CYCLE_KEYS, *keys)
-            key = next((key for key in keys if self.numbers(key)), None)
-            values = self.numbers(key) if key else []
+        for setting in KEYS:
+            key, values = self._values(setting, inverted or any(self.numbers("InversionTime")))
             if values and len(values) != volumes and len(set(values)) > 1:
                 raise PerkError(f"{self.paths[-1]}: {key} has {len(values)} values for {volumes} volumes. {_REMEDY}")
-            if setting == "echo" and len(values) != volumes:
-                continue  # a merged file keeps only its first echo's number
-            if values and (setting != "ti_ms" or max(values) > 0):
-                for each, value in zip(
-                    settings, values if len(values) == volumes else values[:1] * volumes, strict=True
-                ):
-                    each[setting] = float(f"{value * factor:.10g}")
+            if values and (setting != "echo" or len(values) == volumes):  # a merged file keeps its first echo's number
+                for each, value in zip(settings, cycle(values)):
+                    each[setting] = value
         return [Acquisition(each, frozenset(kind)) for each in settings]
 
 
@@ -160,5 +169,10 @@ def sidecar_fields(image: Image) -> dict[str, Any]:
     fields: dict[str, Any] = {"PulseSequenceType": image.sequence.upper()}
     fields |= {KEYS[key][0][0]: float(f"{value / KEYS[key][1]:.10g}") for key, value in settings.items()}
     if "tr_ms" in settings:
-        fields["RepetitionTime"] = fields["RepetitionTimeExcitation"]
+        fields["RepetitionTime"] = float(f"{settings['tr_ms'] / 1000:.10g}")
+    if "shots" in settings:
+        fields["RepetitionTimePreparation"] = fields["RepetitionTime"]
+        fields["NumberShots"] = [settings["shots_before"], settings["shots"] - settings["shots_before"]]
+    if "mt" in settings:
+        fields["MTState"] = bool(settings["mt"])
     return fields | ({"EchoNumber": image.echo} if image.echo else {})

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from perk_cli.inputs.choice import is_one_train
 from perk_cli.inputs.grouping import Member
+from perk_cli.inputs.identify import UNI
 from perk_cli.inputs.parts import has_sign
 from perk_cli.inputs.series import Settings
 from perk_cli.physics.parameters import DIFFUSIVITY, INVERSION
-from perk_cli.physics.registry import sequence_class
+from perk_cli.physics.registry import is_built_in, sequence_class
 from perk_cli.physics.sequence import Sequence
 from perk_cli.runtime.findings import Finding, finding
 from perk_cli.runtime.options import Hints
@@ -22,6 +24,11 @@ _LEFT_OUT = {
     "dess": ("diffusion (see spoiler_mt_per_m)", "any error in κ"),
     "fisp": ("undersampling artefacts", "the slice profile"),
     "ir": ("the readout's effect on the recovery", "several T1 values in one voxel"),
+    "megre": ("fat and water at TEs that are not in phase", "field gradients across the voxel"),
+    "mp2rage": ("the TE of the first inversion", "any error in κ or in the inversion"),
+    "look_locker": ("motion between the images", "several T1 values in one voxel"),
+    "vtr": ("pulses that miss 90° and 180°", "a train of echoes (see train_ms)"),
+    "spin_lock": ("off-resonance and B1 errors during the lock", "several T1ρ values in one voxel"),
     "se": ("the stimulated echoes of a train (see cpmg)", "several T2 values in one voxel"),
     "spgr": ("incomplete spoiling, most of all in fluid", "any error in κ"),
 }
@@ -33,6 +40,11 @@ _ASSUMED = {
     "bssfp": "the off-resonance: taken as 0 (see the parameter off_resonance)",
     "cpmg": "the pulses: sincs unless the scan is 3-D (see slice_profile), at one refocusing angle (refocus_deg)",
     "ir": "how fully the pulse inverts: it is estimated from four TIs or more, and else taken as 1",
+    "look_locker": "the biases of the correction: MOLLI's T1 is short, by about 9% in muscle, and less at a long T2",
+    "megre": "whether fat is present: it is taken as absent, or in phase at every TE",
+    "mp2rage": "how fully the pulse inverts: taken as 0.96; and any partial Fourier (see shots)",
+    "spin_lock": "whether every image has the same lock amplitude, as it must",
+    "vtr": "the length of any train of echoes, as in RARE (see train_ms)",
     "se": "whether the echoes come from one train: if so, --sequence cpmg allows for stimulated echoes",
     "spgr": "how complete the spoiling is: taken as ideal (see spoil_deg)",
 }
@@ -41,7 +53,9 @@ _ASSUMED = {
 def assumptions(entry: dict[str, Any]) -> list[str]:
     """What the sidecars behind a scan's entry could not tell, and what was taken instead."""
     name = entry["sequence"]
-    found = [_ASSUMED[name]] if name in _ASSUMED else sequence_class(name).assumptions(entry)
+    found = [_ASSUMED[name]] if name in _ASSUMED and is_built_in(name) else sequence_class(name).assumptions(entry)
+    if "mt" in entry:
+        found.append("the receive field, which stays in M0; nor is MTsat corrected for its own dependence on κ")
     if "spoiler_ms" not in entry and (name == "dess" or "spoil_deg" in entry):
         found.append(
             "the spoiler gradient: look up its amplitude and duration on the scanner, "
@@ -65,6 +79,10 @@ def _nuisance(low: float, high: float) -> dict[str, Any]:
 
 def proposals(scan: Sequence, hints: Hints) -> dict[str, float | dict[str, Any]]:
     """Where a scan departs from the usual roles of its parameters: a value to fix, or a prior to estimate in."""
+    if not is_built_in(scan.sequence):
+        return scan.proposals()
+    if scan.sequence == "mp2rage":
+        return {"inversion": 0.96, "T1": {"prior": "loguniform", "range_ms": [100, 6000]}}
     if scan.sequence == "cpmg":
         # With hard pulses, an angle above 180° gives the echoes of one as far below.
         top = 1.4 if scan.slice_profile else round(min(1.5, 0.99 * 180 / np.max(dict(scan)["refocus_deg"])), 2)
@@ -88,8 +106,21 @@ def guessed_values(fixed: dict[str, float], hints: Hints, label: str) -> list[Fi
 def stated_settings(name: str, members: list[Member]) -> dict[str, Any]:
     """Settings of a whole scan that its files and their first sidecar show."""
     sidecar, stated = members[0].series.sidecar, dict[str, Any]()
-    if "signed" in sequence_class(name).model_fields and has_sign(members[0].series, members[0].partner):
+    if not is_built_in(name):
+        return stated
+    if "signed" in sequence_class(name).model_fields and any(has_sign(each.series, each.partner) for each in members):
         stated["signed"] = True
+    if name == "mp2rage":
+        shots = sidecar.numbers("NumberShots")
+        stated |= {"shots": shots if len(shots) > 1 else shots[0]} if sum(shots) > 1 else {}
+        stated |= {"uni_only": True} if members[0].series.part == UNI else {}
+    if name == "vtr":
+        first_tr = next(iter(members[0].series.volumes.values())).settings.get("tr_ms")
+        alike = [
+            m.series for m in members if all(v.settings.get("tr_ms") == first_tr for v in m.series.volumes.values())
+        ]
+        if is_one_train(alike):
+            stated["train_ms"] = max(each.settings["te_ms"] for series in alike for each in series.volumes.values())
     if name == "cpmg":
         # Siemens records the refocusing angle as the flip angle, and GE and Philips the excitation's 90°.
         angle = sidecar.number("RefocusFlipAngle") or sidecar.number("FlipAngle") or 180

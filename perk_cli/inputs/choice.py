@@ -3,6 +3,7 @@
 import numpy as np
 
 from perk_cli.inputs.series import Series
+from perk_cli.physics.registry import is_built_in
 
 _LEAST_ECHOES = 4
 
@@ -26,8 +27,26 @@ def is_one_train(files: list[Series]) -> bool:
     return named or len(files) == 1 or max(_values(files, "echo"), default=0) > 1
 
 
-def best_sequence(usual: str, files: list[Series]) -> tuple[str, str]:
-    """The sequence for files that are each a `usual` scan, and what to add to the reason."""
+def _varies_in_tr(files: list[Series]) -> bool:
+    """Whether TR is varied on purpose: there are three or more, or each has the same echoes."""
+    echoes: dict[float, set[float | None]] = {}
+    for settings in (each.settings for series in files for each in series.volumes.values()):
+        echoes.setdefault(settings.get("tr_ms", 0), set()).add(settings.get("te_ms"))
+    if max(echoes) < 1.5 * min(echoes) or not min(echoes):
+        return False
+    return len(echoes) > 2 or echoes[min(echoes)] == echoes[max(echoes)]
+
+
+def best_sequence(usual: str, files: list[Series], alone: bool) -> tuple[str, str]:
+    """The sequence for files that are each a `usual` scan, and what to add to the reason.
+
+    Unless they are `alone`, they share M0 with scans of other sequences.
+    """
+    if usual == "se" and _varies_in_tr(files) and is_built_in("vtr"):
+        return "vtr", ", at several TRs"
     if usual == "se" and is_one_train(files):
         return "cpmg", ", in one train of echoes"
+    only_te = all(len(set(_values(files, key))) < 2 for key in ("flip_deg", "tr_ms", "mt"))
+    if usual == "spgr" and alone and only_te and len(set(_values(files, "te_ms"))) > 1 and is_built_in("megre"):
+        return "megre", ", at several TEs"
     return usual, ""

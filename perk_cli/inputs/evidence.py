@@ -22,6 +22,8 @@ class Kind:
     image: bool = True
 
 
+_UNMARKED = ("mp2rage", "look_locker", "spin_lock")
+"""Sidecars often show only the readout of these, and nothing of their preparation."""
 _STEADY = ("dess", "bssfp", "fisp")
 KINDS = {
     "derived": Kind("a derived map", image=False),
@@ -29,29 +31,33 @@ KINDS = {
     "b1": Kind("a B1 mapping scan", image=False),
     "field map": Kind("a field map", image=False),
     "diffusion": Kind("a diffusion or perfusion scan", roughly=("se", "ir")),
-    "unit1": Kind("the UNI image of an MP2RAGE scan"),
-    "mp2rage": Kind("MP2RAGE"),
-    "look-locker": Kind("a Look-Locker or MOLLI train", roughly=("fisp",)),
-    "mprage": Kind("MPRAGE, an inversion-prepared gradient-echo train", roughly=("fisp",)),
-    "prepared": Kind("a magnetisation-prepared gradient echo", roughly=("ir", "spgr", "fisp")),
-    "spin-lock": Kind("a spin-lock (T1ρ) scan"),
+    "unit1": Kind("the UNI image of an MP2RAGE scan", ("mp2rage",)),
+    "mp2rage": Kind("MP2RAGE", ("mp2rage",)),
+    "look-locker": Kind("a Look-Locker or MOLLI train", ("look_locker",), roughly=("fisp",)),
+    "mprage": Kind("MPRAGE, an inversion-prepared gradient-echo train", roughly=("fisp", "mp2rage", "look_locker")),
+    "prepared": Kind(
+        "a magnetisation-prepared gradient echo", roughly=("ir", "spgr", "fisp", "mp2rage", "look_locker", "spin_lock")
+    ),
+    "spin-lock": Kind("a spin-lock (T1ρ) scan", ("spin_lock",)),
     "ciss": Kind("CISS or FIESTA-C, a mixture of balanced SSFP images"),
     "psif": Kind("a reversed steady-state echo (PSIF, T2-FFE)", roughly=("dess",)),
     "combined": Kind("a sum of several echoes (MEDIC, MERGE)"),
-    "mt": Kind("gradient echo with a magnetisation transfer pulse"),
-    "epi": Kind("gradient-echo EPI", roughly=("spgr", "se")),
+    "mt": Kind("gradient echo with a magnetisation transfer pulse", ("spgr", "megre")),
+    "epi": Kind("gradient-echo EPI", roughly=("spgr", "se", "megre", "look_locker", "spin_lock")),
     "fisp": Kind("fingerprinting", ("fisp",)),
     "dess": Kind("DESS", ("dess",)),
-    "bssfp": Kind("balanced SSFP", ("bssfp",)),
+    "bssfp": Kind("balanced SSFP", ("bssfp", "look_locker", "spin_lock")),
     "half echo": Kind(
         "an unspoiled gradient echo at TE = TR / 2, so probably balanced SSFP", ("bssfp",), ("spgr", "dess")
     ),
-    "unspoiled": Kind("a gradient echo without RF spoiling", ("dess", "bssfp", "fisp"), ("spgr", "se")),
-    "spgr": Kind("spoiled gradient echo", ("spgr",), ("se",)),
-    "gradient echo": Kind("gradient echo", ("spgr", *_STEADY), ("se",)),
-    "ir": Kind("inversion recovery", ("ir", "se", "cpmg")),
+    "unspoiled": Kind(
+        "a gradient echo without RF spoiling", ("dess", "bssfp", "fisp", "megre", *_UNMARKED), ("spgr", "se")
+    ),
+    "spgr": Kind("spoiled gradient echo", ("spgr", "megre", *_UNMARKED), ("se",)),
+    "gradient echo": Kind("gradient echo", ("spgr", "megre", *_STEADY, *_UNMARKED), ("se",)),
+    "ir": Kind("inversion recovery", ("ir", "se", "cpmg"), ("look_locker",)),
     "cpmg": Kind("a spin-echo train", ("cpmg", "se")),
-    "spin echo": Kind("spin echo", ("se", "cpmg", "ir")),
+    "spin echo": Kind("spin echo", ("se", "cpmg", "ir", "vtr", "spin_lock")),
 }
 
 # Each field of the table, and the sidecar keys that it reads.
@@ -74,6 +80,7 @@ EVIDENCE: tuple[tuple[str, dict[str, str]], ...] = (
     ("b1", {"image type": r"flip angle map|\bb1\b"}),
     ("b1", {"details": r"b1 ?map|rf map|\bafi"}),
     ("b1", {"name": r"b1 ?map|rf map|\bafi|dream"}),
+    ("derived", {"image type": r"\buni\b", "description": r"\bden(oised)?\b"}),
     ("unit1", {"suffix": r"^unit1$"}),
     ("unit1", {"image type": r"\buni\b"}),
     ("derived", {"suffix": rf"{_MAPS}|^(mtsat|t1rho|mask|defacemask|dseg|probseg)$"}),
@@ -114,7 +121,7 @@ EVIDENCE: tuple[tuple[str, dict[str, str]], ...] = (
     ("combined", {"name": r"\bme[23]d|\bmerge"}),
     ("cpmg", {"type": r"cpmg"}),
     ("spin echo", {"scanning": r"\bse\b"}),
-    ("spin echo", {"type": r"\b(se|mese|tse|fse|spin)\b"}),
+    ("spin echo", {"type": r"\b(se|mese|tse|fse|spin|vtr)\b"}),
     ("spin echo", {"name": r"\b(t?se|spc)r?[23]d|\b(t|f|fr ?f)?se\b"}),
     ("mt", {"timing": r"MT pulse"}),
     ("dess", {"suffix": r"^dess$"}),
@@ -136,7 +143,7 @@ EVIDENCE: tuple[tuple[str, dict[str, str]], ...] = (
     ("unspoiled", {"variant": r"^(?!.*\bsp\b).*\b(tr)?ss\b"}),
     ("unspoiled", {"timing": r"not spoiled", "scanning": _GRADIENT}),
     ("gradient echo", {"scanning": r"\bgr\b"}),
-    ("gradient echo", {"type": r"\b(gr|gre|gradient)\b"}),
+    ("gradient echo", {"type": r"\b(gr|gre|megre|gradient)\b"}),
     ("gradient echo", {"suffix": r"^(vfa|megre|mpm|mts)$"}),
     ("spin echo", {"suffix": r"^mese$"}),
 )

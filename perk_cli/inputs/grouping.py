@@ -11,15 +11,16 @@ from perk_cli.files.grid import by_grid
 from perk_cli.files.images import is_image, open_image, split_name, stem
 from perk_cli.files.sidecars import read_sidecar
 from perk_cli.inputs.choice import best_sequence
-from perk_cli.inputs.identify import MAGNITUDE, sequence_for
-from perk_cli.inputs.parts import has_sign, join_parts
+from perk_cli.inputs.identify import MAGNITUDE, UNI, sequence_for
+from perk_cli.inputs.parts import first_echoes, has_sign, join_parts
 from perk_cli.inputs.series import Series, describe, expand, natural_key
 from perk_cli.physics.registry import sequence_class
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.options import Hints
 
 # Scans share M0 only within a family: each of the others has a weighting of its own in it.
-_FAMILIES = {"ir": "inversion recovery", "se": "spin echo", "cpmg": "spin echo"}
+_FAMILIES = {"ir": "inversion recovery", "se": "spin echo", "cpmg": "spin echo", "vtr": "spin echo"}
+_FAMILIES |= {name: name for name in ("mp2rage", "look_locker", "spin_lock")}
 _STEADY_STATE = "steady state"
 _NO_IMAGE = re.compile(r"b1|kappa|mask|label|sigma", re.IGNORECASE)
 
@@ -90,7 +91,7 @@ def _admit(series: Series, hints: Hints) -> Member | Omission:
     if not series.identity.kind.image:
         return Omission(series.label, str(series.identity))
     described = forced and hints.settings and not _NO_IMAGE.search(series.path.name)
-    if not (acquisition.settings or described):
+    if not (acquisition.settings or described or series.part == UNI):
         if series.part != MAGNITUDE:
             return Omission(series.label, f"a {series.part} image")
         why = "its sidecar has no angle or time" if series.sidecar.paths else "no sidecar"
@@ -125,7 +126,7 @@ def _with_parts(members: list[Member], omitted: list[Omission]) -> list[Member]:
     """Join each image's parts where its sequence can use a sign. Elsewhere only magnitudes count."""
     able = [member.series for member in members if "signed" in sequence_class(member.sequence).model_fields]
     joined = join_parts(able)
-    if not all(has_sign(*pair) for pair in joined.items()):
+    if not all(has_sign(series, joined[series]) for series in first_echoes(list(joined))):
         joined = {}
     joined = joined or dict.fromkeys(member.series for member in members if member.series.part == MAGNITUDE)
     for member in members:
@@ -139,7 +140,7 @@ def _settled(members: list[Member]) -> list[Member]:
     settled = []
     for usual in dict.fromkeys(member.sequence for member in members):
         own = [member for member in members if member.sequence == usual]
-        sequence, more = best_sequence(usual, [member.series for member in own])
+        sequence, more = best_sequence(usual, [member.series for member in own], alone=len(own) == len(members))
         settled += [replace(member, sequence=sequence, why=member.why + more) for member in own]
     return settled
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 
 from perk_cli.files.sidecars import Sidecar
+from perk_cli.inputs.identify import UNI
 from perk_cli.inputs.matching import Match, guessed_files
 from perk_cli.inputs.plan import Plan
 from perk_cli.runtime.errors import listing
@@ -172,6 +173,14 @@ def doubtful_sequence(plan: Plan) -> Finding | None:
     return None
 
 
+def uni_only(plan: Plan) -> Finding | None:
+    """UNI is as bright in the air as in tissue."""
+    if plan.matches[0].volume.series.part != UNI:
+        return None
+    junk = "" if plan.mask else ", and the air is fitted as if it were tissue"
+    return finding("uni-only", f"{plan.reference.label}: from UNI alone, the M0 map has no meaning{junk}.")
+
+
 def order_unchecked(plan: Plan) -> Finding | None:
     """With no more images than unknowns, every order fits perfectly."""
     files = guessed_files(plan.matches)
@@ -194,6 +203,7 @@ def no_orientation(plan: Plan) -> Finding | None:
 CHECKS = (
     t2_star,
     doubtful_sequence,
+    uni_only,
     order_unchecked,
     mixed_subjects,
     mixed_normalisation,

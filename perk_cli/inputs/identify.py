@@ -8,9 +8,9 @@ from perk_cli.files.images import stem
 from perk_cli.files.sidecars import Sidecar
 from perk_cli.inputs.evidence import EVIDENCE, FIELDS, KINDS, Kind, facts
 from perk_cli.physics.acquisition import Acquisition
-from perk_cli.physics.registry import BUILT_IN, sequence_class, sequence_names
+from perk_cli.physics.registry import RESERVED, is_built_in, sequence_class, sequence_names
 
-MAGNITUDE, PHASE, REAL, IMAGINARY = "magnitude", "phase", "real", "imaginary"
+MAGNITUDE, PHASE, REAL, IMAGINARY, UNI = "magnitude", "phase", "real", "imaginary", "UNI"
 _PARTS = {"ph": PHASE, "phase": PHASE, "p": PHASE, "real": REAL, "imag": IMAGINARY, "imaginary": IMAGINARY}
 _PART_IN_NAME = re.compile(r"(?:^|[_-])(ph|phase|real|imag|imaginary)$|part-(phase|real|imag)", re.IGNORECASE)
 _UNKNOWN = Kind("of no kind that its sidecar tells")
@@ -30,7 +30,7 @@ class Identity:
 
     def rules_out(self, sequence: str) -> bool:
         """Whether the evidence speaks against a sequence. It knows nothing of a plug-in's."""
-        judged = self.name and sequence in BUILT_IN and sequence_class(sequence) is BUILT_IN[sequence]
+        judged = self.name and is_built_in(sequence)
         return bool(judged) and sequence not in (*self.kind.fits, *self.kind.roughly)
 
     def __str__(self) -> str:
@@ -65,12 +65,16 @@ def sequence_for(identity: Identity, acquisition: Acquisition) -> tuple[str | No
     """The sequence to propose for an image, if there is one, and the reason."""
     if identity.name == "unspoiled":  # a multi-echo scan needs no spoiling, and any other is warned of
         return "spgr", str(identity)
-    if identity.kind.fits and identity.name != "fisp":  # no sidecar holds a fingerprint's schedule
-        return identity.kind.fits[0], str(identity)
-    for name in sequence_names():
-        if name not in BUILT_IN and sequence_class(name).recognises(acquisition):
+    # No sidecar holds a fingerprint's schedule.
+    usual = next(iter(identity.kind.fits), None) if identity.name != "fisp" else None
+    if usual in RESERVED and identity.name != "mt":
+        return usual, str(identity)
+    for name in sequence_names():  # a plug-in may have claimed a kind of scan before perk had a sequence for it
+        if not is_built_in(name) and sequence_class(name).recognises(acquisition):
             return name, "what that plug-in recognises"
-    stated = set(acquisition.settings) - {"echo"}
+    if usual and is_built_in(usual):
+        return usual, str(identity)
+    stated = set(acquisition.settings) - {"echo", "mt"}
     if not identity.name and acquisition.kind <= {"rm"}:
         if stated == {"te_ms"}:
             return "se", "taken as spin echo (the sidecars hold only EchoTime)"

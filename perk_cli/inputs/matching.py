@@ -9,6 +9,7 @@ from perk_cli.files.grid import by_grid
 from perk_cli.files.images import split_name, stem
 from perk_cli.files.sidecars import KEYS
 from perk_cli.files.source import Source
+from perk_cli.inputs.identify import UNI
 from perk_cli.inputs.opening import Opened, Volume
 from perk_cli.inputs.series import natural_key
 from perk_cli.physics.acquisition import Image
@@ -23,6 +24,8 @@ _SPELLINGS = {
     "flip_deg": r"(?<![a-z])fa[_-]?(\d+(?:[.p]\d+)?)|(?<![\d.])(\d+(?:[.p]\d+)?)deg",
     "ti_ms": r"(?<![a-z])ti[_-]?(\d+(?:[.p]\d+)?)",
     "te_ms": r"(?<![a-z])te[_-]?(\d+(?:[.p]\d+)?)",
+    "tsl_ms": r"(?<![a-z])(?:tsl|slt)[_-]?(\d+(?:[.p]\d+)?)",
+    "tr_ms": r"(?<![a-z])tr[_-]?(\d+(?:[.p]\d+)?)",
     "echo": r"(?<![a-z0-9])e(?:cho)?[_-]?(\d+)(?![a-z0-9])",
 }
 
@@ -40,6 +43,12 @@ class Match:
         """The file with the phase or the imaginary part, if the image needs one."""
         return self.volume.partner.source if self.image.signed and self.volume.partner else None
 
+    @property
+    def uni(self) -> Source | None:
+        """The UNI image that gives this one its sign, if any does."""
+        both = (self.volume.series, self.volume.partner) if self.image.signed else ()
+        return next((series.source for series in both if series and series.part == UNI), None)
+
 
 def _tokens(text: str) -> str:
     return "_" + "_".join(re.findall(r"[^\W_]+", text.casefold())) + "_"
@@ -55,7 +64,8 @@ def _gaps(volume: Volume, image: Image) -> dict[str, float]:
 
 
 def _ruled_out(volume: Volume, image: Image) -> bool:
-    return volume.series.identity.rules_out(image.sequence)
+    unforeseen_pulse = image.sequence == "spgr" and volume.settings.get("mt") and "mt" not in image.settings
+    return bool(unforeseen_pulse) or volume.series.identity.rules_out(image.sequence)
 
 
 def _contradicts(volume: Volume, image: Image) -> bool:

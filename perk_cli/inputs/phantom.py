@@ -129,7 +129,7 @@ def build_phantom(protocol: SignalModel, options: PhantomOptions) -> Phantom:
     table = {label: (material.name, material.values) for label, material in PHANTOMS[options.phantom][1].items()}
     if options.tissues:
         table = _tissue_table(options.tissues, protocol)
-    tissue_like = [name for name in protocol.priors if name.startswith(("T1", "T2", "fraction"))]
+    tissue_like = [name for name in protocol.priors if name.startswith(("T1", "T2", "MTsat", "fraction"))]
     if labels is None:
         if missing := [name for name in tissue_like if name not in values]:
             raise PerkError(f"no map of {listing(missing)}. Add --map {missing[0]}=FILE, or give --labels.")

@@ -7,6 +7,7 @@ from perk_cli.files.grid import reorientation
 from perk_cli.files.images import companions, open_volume, require_same_voxels, split_name
 from perk_cli.files.source import Source
 from perk_cli.inputs import header_checks
+from perk_cli.inputs.identify import UNI
 from perk_cli.inputs.known import as_number, needed_known, uniform_value
 from perk_cli.inputs.matching import Match, match_images
 from perk_cli.inputs.opening import open_for, require_magnitude
@@ -72,11 +73,16 @@ def _placement(reference: Source, source: Source, journal: Journal) -> Placement
     return placement
 
 
-def _require_parts(matches: list[Match]) -> None:
+def _require_parts(protocol: SignalModel, matches: list[Match]) -> None:
     """All signed images come in one form, and the others are magnitudes."""
     signed = [match.volume for match in matches if match.image.signed]
     for match in matches:
         volume = match.volume
+        if volume.series.part == UNI and not any(getattr(scan, "uni_only", None) for scan in protocol.scans):
+            raise PerkError(
+                f"{volume.label}: a UNI image without its two magnitudes. Add them, "
+                "or add 'uni_only: true' to the scan."
+            )
         if not match.image.signed:
             require_magnitude(volume.series)
         elif not has_sign(volume.series, volume.partner) and any(has_sign(v.series, v.partner) for v in signed):
@@ -92,7 +98,7 @@ def make_plan(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Plan:
     early = {name: _open_early(name) for name in (*given.values(), mask_name) if isinstance(name, str)}
     opened = open_for(protocol, inputs, filter(None, early.values()), journal)
     matches = match_images(protocol.images, opened, journal)
-    _require_parts(matches)
+    _require_parts(protocol, matches)
     gains = _gains(protocol, matches, inputs.gain, journal)
 
     reference = matches[0].volume.source

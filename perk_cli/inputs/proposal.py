@@ -48,7 +48,7 @@ def _roles(scans: tuple[Sequence, ...], hints: Hints) -> dict[str, dict[str, Any
     for name, parameter in {each.name: each for scan in scans for each in scan.depends_on}.items():
         users = [scan for scan in scans if parameter in scan.depends_on]
         prior = {
-            "prior": "loguniform" if parameter.unit == "ms" else "uniform",
+            "prior": "loguniform" if parameter.unit == "ms" or name == "b_over_a" else "uniform",
             parameter.range_key: list(parameter.usual),
         }
         if name.lower() in map(str.lower, hints.fix):

@@ -7,7 +7,7 @@ from perk_cli.inputs.proposal import Proposal
 _COMMENTS = {
     "scans": "from the sidecars, with times in ms; a list gives one image for each value",
     "latent": "estimated with M0; these are wide general ranges",
-    "known": "the map given with --kappa; with no map, pass --kappa 1",
+    "known": "the B1 map, given with --kappa; with no map, pass --kappa 1",
     "whole_scan": "one number for all voxels, estimated from the object; to give it, move it under fixed",
     "fixed": "given, or a typical value for what these scans hardly reveal",
 }
@@ -20,7 +20,7 @@ def _flow(value: Any) -> str:
         return "{" + ", ".join(f"{key}: {_flow(each)}" for key, each in value.items()) + "}"
     if isinstance(value, list):
         return f"[{', '.join(map(_flow, value))}]"
-    return f"{value:.10g}" if isinstance(value, float) else value
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def protocol_yaml(proposal: Proposal) -> str:

@@ -11,7 +11,7 @@ from perk_cli.runtime.errors import PerkError, listing, suggest
 from perk_cli.runtime.findings import Finding, finding
 from perk_cli.runtime.options import Hints
 
-_BY_VOLUME = KEYS.keys() - {"spoil_deg"}
+_BY_VOLUME = KEYS.keys() - {"spoil_deg", "shots"}
 """The settings that sidecars give for each volume. They may state an RF phase increment, but it needs T2."""
 
 
@@ -41,6 +41,18 @@ def _fill(volumes: list[list[Settings]], key: str, values: tuple[float, ...], la
     return None
 
 
+def _first_echo_for_all(volumes: list[list[Settings]], label: str) -> Finding | None:
+    """In multi-echo MP2RAGE, the first inversion's one TE often goes unrecorded."""
+    every = [settings for file in volumes for settings in file]
+    times = {settings["te_ms"] for settings in every if "te_ms" in settings}
+    if len(times) < 2 or all("te_ms" in settings for settings in every):
+        return None
+    for settings in every:
+        settings.setdefault("te_ms", min(times))
+    cause = f"{label}: one inversion has no EchoTime, so it is taken as the other's first, {min(times):g} ms."
+    return finding("assumed-value", cause, "If it was another, add it to the sidecar. Or pass --set te_ms=VALUE.")
+
+
 def _require_settings(name: str, members: list[Member], volumes: list[list[Settings]], given: dict[str, Any]) -> None:
     """Ask for exactly those that the equation needs and that nothing gives."""
     needed = [key for key, declared in sequence_class(name).model_fields.items() if declared.is_required()]
@@ -60,14 +72,21 @@ def scan_entry(name: str, members: list[Member], hints: Hints) -> tuple[dict[str
     fields = sequence_class(name).model_fields
     volumes = [[dict(each.settings) for each in member.series.volumes.values()] for member in members]
     given = {key: values for key, values in hints.settings.items() if key in fields}
-    findings = [_fill(volumes, key, given[key], members[0].series.label) for key in given if key in _BY_VOLUME]
+    by_volume = _BY_VOLUME - ({"spacing_ms"} if name == "cpmg" else set())
+    findings = [_fill(volumes, key, given[key], members[0].series.label) for key in given if key in by_volume]
+    if name == "mp2rage":
+        findings.append(_first_echo_for_all(volumes, members[0].series.label))
     whole = {
-        key: list(values) if len(values) > 1 else values[0] for key, values in given.items() if key not in _BY_VOLUME
+        key: list(values) if len(values) > 1 else values[0] for key, values in given.items() if key not in by_volume
     }
     whole = advice.stated_settings(name, members) | whole
     _require_settings(name, members, volumes, {"sequence": name} | whole)
     rows = advice.listed_settings(name, [settings for file in volumes for settings in file])
-    keys = [key for key in fields if key in _BY_VOLUME and all(key in row for row in rows)]
+    keys = [key for key in fields if key in by_volume and all(key in row for row in rows)]
+    if "mt" not in fields or not any(row.get("mt") for row in rows):
+        keys = [key for key in keys if key != "mt"]
+    else:  # a sidecar that is silent on MT has none
+        rows, keys = [row | {"mt": bool(row.get("mt"))} for row in rows], list(dict.fromkeys([*keys, "mt"]))
     table = [tuple(row[key] for key in keys) for row in rows]
     if all(len(given.get(key, ())) < 2 for key in keys):  # else only their order says which volume is which
         table.sort()

@@ -9,7 +9,8 @@ from pathlib import Path
 from perk_cli.files.images import read_volumes, split_name
 from perk_cli.files.sidecars import KEYS, Sidecar
 from perk_cli.files.source import Source
-from perk_cli.inputs.identify import MAGNITUDE, Identity, identify, part_of
+from perk_cli.inputs.evidence import has_mt_pulse
+from perk_cli.inputs.identify import MAGNITUDE, UNI, Identity, identify, part_of
 from perk_cli.physics.acquisition import Acquisition
 from perk_cli.physics.units import MAX_IMAGES
 from perk_cli.runtime.errors import PerkError
@@ -30,11 +31,17 @@ class Series:
     volumes: dict[int, Acquisition]
 
 
-def _in_own_terms(identity: Identity, acquisition: Acquisition) -> Acquisition:
-    """BIDS states the phase cycle of balanced SSFP as SpoilingRFPhaseIncrement."""
+def _in_own_terms(identity: Identity, sidecar: Sidecar, acquisition: Acquisition) -> Acquisition:
+    """Settings whose meaning depends on what the image is."""
     settings = dict(acquisition.settings)
-    if identity.kind.fits[:1] == ("bssfp",) and "spoil_deg" in settings:
+    if identity.kind.fits[:1] == ("bssfp",) and "spoil_deg" in settings:  # as BIDS states the phase cycle
         settings.setdefault("phase_cycle_deg", settings.pop("spoil_deg"))
+    if settings and "spgr" in identity.kind.fits:
+        settings.setdefault("mt", float(has_mt_pulse(sidecar)))
+    if identity.name == "unit1":  # one TI or angle says nothing of two images
+        for setting in ("ti_ms", "flip_deg"):
+            if len(sidecar.numbers(KEYS[setting][0][0])) < 2:
+                settings.pop(setting, None)
     return replace(acquisition, settings=settings)
 
 
@@ -66,11 +73,15 @@ def describe(path: Path, source: Source | None, sidecar: Sidecar, picked: tuple[
     label = source.label if source else str(path)
     if count > MAX_IMAGES:
         raise PerkError(f"{label}: {count} volumes, above the limit of {MAX_IMAGES}. Split it.")
-    identity, acquisitions = identify(sidecar), sidecar.acquisitions(count)
+    identity = identify(sidecar)
     part = part_of(path, source.dataset if source else "", sidecar)
+    chosen = _chosen(source, sidecar, count, picked)
+    if identity.name == "unit1" and (source is None or count == 1):  # it stands for both of MP2RAGE's images
+        part, count, chosen = UNI, 2, [0, 1]
+    acquisitions = sidecar.acquisitions(count, inverted=identity.kind.fits[:1] == ("mp2rage",))
     if source and source.is_complex:
         part = MAGNITUDE
-    volumes = {index: _in_own_terms(identity, acquisitions[index]) for index in _chosen(source, sidecar, count, picked)}
+    volumes = {index: _in_own_terms(identity, sidecar, acquisitions[index]) for index in chosen}
     return Series(label, path, source, sidecar, identity, part, volumes)
 
 

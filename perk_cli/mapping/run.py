@@ -20,6 +20,7 @@ from perk_cli.inputs.survey import Survey
 from perk_cli.inputs.value_checks import checked_survey
 from perk_cli.mapping.budget import Budget
 from perk_cli.mapping.method import Method
+from perk_cli.mapping.rates import rate_names
 from perk_cli.mapping.voxels import Mapped, map_images, start_fitter
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.memory import peak_bytes
@@ -91,6 +92,8 @@ def mapped_files(
 
 def _unit(protocol: Protocol, name: str) -> str:
     name = name.removesuffix("_sd")
+    if name in rate_names(protocol.latent).values():
+        return "1/s"
     return "arbitrary" if name in ("M0", "residual") else protocol.unit(name) or "ratio"
 
 

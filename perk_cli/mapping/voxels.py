@@ -1,6 +1,7 @@
 """Every voxel of a surveyed image set through an estimator, block by block."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -14,12 +15,13 @@ from perk_cli.estimators.model import Model
 from perk_cli.estimators.refinement import constant
 from perk_cli.estimators.small_systems import any_of
 from perk_cli.estimators.status import Status
-from perk_cli.files.stores import Storage, Store
+from perk_cli.files.stores import Storage, Store, Voxels
 from perk_cli.inputs.image_set import ImageSet, Selection
 from perk_cli.inputs.survey import Survey, sigma_needed
 from perk_cli.mapping import checks
 from perk_cli.mapping.misfit import misfit
 from perk_cli.mapping.noise import Noise, settle_noise, with_coils
+from perk_cli.mapping.rates import rate_names, rates_of
 from perk_cli.mapping.residuals import try_fit
 from perk_cli.mapping.training import probe_for
 from perk_cli.mapping.whole_scan import settle_whole_scan, whole_scan_values
@@ -35,7 +37,7 @@ from perk_cli.runtime.parallel import ordered_map, spans
 class Mapped:
     """`maps` includes `status`. `summary` holds medians, and the share marked, over a sample of the object."""
 
-    maps: dict[str, Store]
+    maps: Mapping[str, Voxels]
     counts: dict[str, int]
     sigma: float | None
     sigma_source: str | None
@@ -46,7 +48,8 @@ class Mapped:
 
 def float_maps(protocol: SignalModel, options: FitOptions) -> list[str]:
     """The names of a run's maps, other than `status`."""
-    return map_names([*protocol.latent], options.uncertainty, options.report)
+    names = map_names([*protocol.latent], options.uncertainty, options.report)
+    return [*names, *rate_names(names).values()] if options.rates else names
 
 
 def default_block(images: int, latent: int, compiled: bool) -> int:
@@ -194,6 +197,13 @@ def map_images(
         journal.require_no_warning()
     good = status == Status.FITTED
     summary = {name: float(np.median(each[good])) for name, each in values.items() if good.any()}
+    rates = rates_of(maps) if options.rates else {}
     return Mapped(
-        maps, named, noise.sigma, noise.source, summary | {"marked": float(np.mean(~good))}, noise.coils, whole_scan
+        {**maps, **rates},
+        named,
+        noise.sigma,
+        noise.source,
+        summary | {"marked": float(np.mean(~good))},
+        noise.coils,
+        whole_scan,
     )

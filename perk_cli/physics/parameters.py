@@ -16,6 +16,8 @@ class Parameter:
     unit: str = ""
     limits: tuple[float, float] = (-1e9, 1e9)
     default: float | None = None
+    typical: float | None = None
+    """Where a search starts from."""
 
     @property
     def positive(self) -> bool:
@@ -31,8 +33,11 @@ class Parameter:
 T1 = Parameter("T1", (10.0, 10000.0), "ms", (1.0, 1e6))
 T2 = Parameter("T2", (5.0, 2500.0), "ms", (0.5, 1e6))
 T2STAR = Parameter("T2star", (1.0, 1000.0), "ms", (0.05, 1e6))
+T1RHO = Parameter("T1rho", (2.0, 2500.0), "ms", (0.1, 1e6))
+MTSAT = Parameter("MTsat", (-2.0, 20.0), "percent", (-20.0, 95.0))
+B_OVER_A = Parameter("b_over_a", (1.05, 12.0), limits=(1.001, 100.0), typical=2.0)
 KAPPA = Parameter("kappa", (0.5, 1.5), limits=(0.01, 5.0), default=1.0)
-INVERSION = Parameter("inversion", (0.5, 1.1), limits=(0.01, 2.0), default=1.0)
+INVERSION = Parameter("inversion", (0.5, 1.1), limits=(0.01, 2.0), default=1.0, typical=1.0)
 OFF_RESONANCE = Parameter("off_resonance", (-100.0, 100.0), "Hz", (-1e5, 1e5), default=0.0)
 DIFFUSIVITY = Parameter("diffusivity", (0.1, 3.5), "µm²/ms", (0.0, 10.0))
 REFOCUS_WIDTH = Parameter("refocus_width", (0.8, 40.0), limits=(0.2, 100.0), default=1.0)

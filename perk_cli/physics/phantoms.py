@@ -30,6 +30,9 @@ class Material:
             "T1": self.t1_ms,
             "T2": self.t2_ms,
             "T2star": 1 / (1 / self.t2_ms + 1 / 150),
+            "T1rho": 1.15 * self.t2_ms,
+            "MTsat": 0.0 if self.slow_pool_ms is None else 1.3 + 18 * self.fraction,
+            "b_over_a": 2.0,
             "fraction": self.fraction,
         }
         return single | {"T1_fast": 500.0, "T2_fast": 20.0, "T1_slow": t1_slow, "T2_slow": t2_slow}

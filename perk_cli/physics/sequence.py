@@ -2,6 +2,7 @@
 
 import re
 from abc import abstractmethod
+from collections import Counter
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
@@ -12,7 +13,7 @@ from perk_cli.physics.schema import Section, SettingError, lower_case
 from perk_cli.physics.slice_profile import Pulse
 from perk_cli.physics.tissue import Array, Tissue
 
-SIDECAR_SETTINGS = ("flip_deg", "tr_ms", "te_ms", "ti_ms", "phase_cycle_deg", "spoil_deg")
+SIDECAR_SETTINGS = ("flip_deg", "tr_ms", "te_ms", "ti_ms", "phase_cycle_deg", "spoil_deg", "spacing_ms", "tsl_ms", "mt")
 _TAGS = {"flip_deg": "fa", "phase_cycle_deg": "pc"}
 
 
@@ -71,6 +72,28 @@ class Sequence(Section):
     def slice_delays(self) -> tuple[float, ...]:
         """The `ti_delay` of the first slice, the second and so on, if the scan gives it."""
         return ()
+
+    @property
+    def shots_of(self) -> list[int]:
+        """For each place in the lists, the first of its excitation, whose echoes differ in TE alone."""
+        others = list(zip(*(self.each(key) for key in self.lists if key != "te_ms"), strict=True)) or [()] * self.count
+        echoes = self.each("te_ms") if "te_ms" in self.lists else (0.0,) * self.count
+        firsts: dict[tuple[Any, int], int] = {}
+        seen: Counter[Any] = Counter()
+        found = []
+        for row, (other, te) in enumerate(zip(others, echoes, strict=True)):
+            found.append(firsts.setdefault((other, seen[other, te]), row))
+            seen[other, te] += 1
+        return found
+
+    @property
+    def total_tr_ms(self) -> float:
+        """The sum of TR over the scan's excitations, which sets its duration; 0 if it has no TR."""
+        return sum(self.each("tr_ms")[row] for row in set(self.shots_of)) if "tr_ms" in self.lists else 0.0
+
+    def has_twin(self, tissue: Tissue, shortest: Tissue, longest: Tissue) -> Array | None:
+        """Where another T1, between those of `shortest` and `longest`, gives the same images. None for nowhere."""
+        return None
 
     def real_images(self, images: Array) -> Array | None:
         """Real values from this scan's complex `images`; None where a subspace is to remove their common phase."""
@@ -166,3 +189,8 @@ class Sequence(Section):
                     if time >= tr:
                         raise SettingError(f"{key[:2].upper()} {time:g} is not below TR {tr:g}. Give both in ms.", key)
         return self
+
+
+def has_one_echo_time(scans: tuple[Sequence, ...]) -> bool:
+    """Whether the decay to TE is the same in every image, and so part of M0."""
+    return len({te for scan in scans for te in scan.lists.get("te_ms", ())}) <= 1

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, mo
 
 from perk_cli.engine.traced import is_traced, traced
 from perk_cli.physics.acquisition import Image
-from perk_cli.physics.parameters import DIFFUSIVITY, FRACTION, POOLED, POOLS, T2STAR, TI_DELAY, Parameter, per_pool
+from perk_cli.physics.parameters import DIFFUSIVITY, FRACTION, POOLED, POOLS, T2, T2STAR, TI_DELAY, Parameter, per_pool
 from perk_cli.physics.priors import Prior
 from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.schema import Section, SettingError
@@ -102,7 +102,9 @@ class SignalModel(Section):
                 names = [each.name for each in (per_pool(parameter) if self.pools == 2 else [parameter])]
                 missing = [name for name in names if name not in roles]
                 omitted = missing == names and scan.can_omit(parameter.name, self.scans)
-                stood_in = parameter is T2STAR and any(each.startswith("T2") for each in roles)
+                stood_in = (
+                    parameter is T2STAR and T2 in scan.parameters and any(each.startswith("T2") for each in roles)
+                )
                 if missing and parameter.default is None and not omitted and not stood_in:
                     message = f"this scan depends on {missing[0]}. List it under latent, known or fixed."
                     raise SettingError(message, "scans", index)
@@ -241,6 +243,15 @@ class SignalModel(Section):
             parts[index] = parts[index] if real is None else real
         whole = np.concatenate(parts) if len(parts) > 1 else parts[0]
         return whole if self.phased.any() else whole.real
+
+    def has_twin(self, values: Values) -> Array:
+        """Where a scan says that another T1 within the prior gives the same images."""
+        found = np.zeros(1, bool)
+        if "T1" in self.latent and len(self.scans) == 1:
+            ends = ({"T1": end} for end in self.latent["T1"].support)
+            twins = self.scans[0].has_twin(*(Tissue({**self.constants, **values, **end}) for end in ({}, *ends)))
+            found = found if twins is None else twins
+        return found
 
     def physical(self, values: Values) -> Array:
         """Where T2 ≤ T1, in each pool. A fixed T1 is only a stand-in, and limits nothing."""

@@ -43,3 +43,10 @@ Degrees = Annotated[PerImage, AfterValidator(_degrees)]
 Milliseconds = Annotated[PerImage, at_least_ms(1.0, each=False)]
 RepetitionMs = Annotated[PerImage, at_least_ms(1.0)]
 GradientEchoMs = Annotated[PerImage, at_least_ms(0.03, each=False)]
+
+
+Switches = Annotated[
+    tuple[bool, ...],
+    Field(min_length=1, max_length=MAX_IMAGES),
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+]

@@ -60,6 +60,11 @@ CATALOGUE = {
         "The protocol takes signed images, but they have no sign and no phase",
         "Add the phase images, or give the real ones. For magnitudes alone, set 'signed: false' in the protocol.",
     ),
+    "uni-only": Entry(
+        WARNING,
+        "MP2RAGE's UNI image comes without the two magnitudes",
+        "Add the INV1 and INV2 images if you have them. T1 holds without them, inside a mask.",
+    ),
     "copied-image": Entry(ERROR, "Two images hold the same voxels", "Give the right file for each image."),
     "blank-image": Entry(ERROR, "An image is zero throughout the object", "Give the right file for it."),
     # Scans that do not belong together

@@ -52,6 +52,7 @@ class FitOptions:
     strict: bool = False
     report: bool = False
     """Write a report too. It shows the residual, so that is mapped as well."""
+    rates: bool = False
     compiled: bool = True
     coils: float | None = None
     """The magnitudes are a sum of squares over this many coils. It implies `rician`."""

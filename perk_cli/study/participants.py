@@ -24,7 +24,7 @@ from perk_cli.runtime.errors import PerkError, about, listing, require_extra
 from perk_cli.runtime.findings import finding, tailored
 from perk_cli.runtime.journal import Journal, log
 from perk_cli.runtime.options import Cluster, FitOptions, Inputs, Study
-from perk_cli.study.bids import bids_collections
+from perk_cli.study.bids import FAMILIES, FIRST_FAMILIES, bids_collections
 from perk_cli.study.cluster import run_on_dask
 from perk_cli.study.dataset import check_output, describe_dataset
 from perk_cli.study.manifest import manifest_collections
@@ -51,10 +51,10 @@ def _collections(study: Study, method: Method | None, journal: Journal) -> list[
     found, empty = bids_collections(study)
     if empty and not found and not study.shard:
         raise PerkError(
-            f"{study.bids_dir}: no VFA, DESS, IRT1 or MESE image for {listing(empty)}. For other names, use a manifest."
+            f"{study.bids_dir}: no {listing(FAMILIES, 20)} image for {listing(empty)}. For other names, use a manifest."
         )
     if empty:
-        journal.report(finding("no-images", f"no VFA, DESS, IRT1 or MESE image for subject {listing(empty)}."))
+        journal.report(finding("no-images", f"no relaxometry image for subject {listing(empty)}."))
     families = {collection.family for collection in found}
     if method and len(families) > 1:  # a given protocol is for the kinds of collection that it fits somewhere
         fitting = {f for f in families if any(_suits(method.protocol, c, study) for c in found if c.family == f)}
@@ -88,6 +88,7 @@ def _plan(
     if not any(next(study.bids_dir.glob(f"sub-*/**/*_{kind}.nii*"), None) for kind in scaled):
         scaled = ["TB1map"]
     tasks, settled, models = [], [], {}
+    has_first_families = any(collection.family in FIRST_FAMILIES for collection in collections)
     sizes: dict[str, list[int]] = defaultdict(list)
     images: dict[str, int] = {}
     for collection in collections:
@@ -95,7 +96,8 @@ def _plan(
             if method:
                 protocol, found = method.protocol, []
             else:
-                proposal = propose(collection.images, replace(study.hints, has_kappa=bool(collection.kappa)))
+                readable = bool(collection.kappa and (study.kappa_scale or collection.kappa_kind != "TB1TFL"))
+                proposal = propose(collection.images, replace(study.hints, has_kappa=readable))
                 protocol, found = proposal.protocol, proposal.findings
                 collection = replace(collection, images=proposal.files)
             images[collection.name] = len(protocol.images)
@@ -121,6 +123,10 @@ def _plan(
             if model and not study.model:
                 models[model] = protocol
         except (PerkError, OSError) as error:
+            if has_first_families and collection.family not in FIRST_FAMILIES:
+                cause = f"{collection.name}: left out. {tailored(str(error), journal.flags)}"
+                journal.report(finding("not-in-protocol", cause, ""))
+                continue
             settled.append(Outcome(collection.name, collection.subject, "failed", tailored(str(error), journal.flags)))
     commonest = {family: max(multimode(counts)) for family, counts in sizes.items()}
     for index, task in enumerate(tasks):

@@ -93,6 +93,7 @@ class Task:
             self.options.uncertainty,
             self.options.rician,
             self.options.coils,
+            self.options.rates,
             [n for n, _ in collection.known],
         ]
         for name in filter(
@@ -170,9 +171,9 @@ def _map(task: Task, journal: Journal) -> None:
         plan = make_plan(method.protocol, inputs, journal)
         if is_t2_star(plan):  # BIDS keeps T2map for the true T2
             stems |= {
-                name: map_stem(collection.entities, name.replace("T2", "T2star"))
+                name: map_stem(collection.entities, name.replace("2", "2star"))
                 for name in stems
-                if name in ("T2", "T2_sd")
+                if name in ("T2", "T2_sd", "R2", "R2_sd")
             }
             files = {name: f"{stem}.nii.gz" for name, stem in stems.items()}
         allowed = budget(plan, task.options, "nii.gz")

@@ -14,6 +14,7 @@ from scipy import ndimage
 from perk_cli.runtime.catalogue import CATALOGUE, NOTICE
 from tests import bloch
 from tests.helpers import codes, edit_json, invoke, perk, read, record, refused
+from tests.inputs import test_mp2rage
 from tests.phantom import (
     AFFINE,
     KAPPA,
@@ -309,6 +310,15 @@ def magnitudes_for_a_signed_protocol():
         protocol({"sequence": "ir", "ti_ms": times, "tr_ms": 5000, "signed": signed}, "T1")
         yield estimate([write(f"ti{ti}", noisy(ir(ti))) for ti in times], kappa=None)
     assert_right()
+
+
+@scenario("uni-only")
+def uni_without_magnitudes():
+    files = test_mp2rage.export("4095")
+    perk("init --out p.yaml --set ti_ms=700,2500 --set flip_deg=4,5 uni.nii.gz", test_mp2rage.ASKED)
+    yield estimate(["uni.nii.gz"], kappa="0.85")
+    perk("init --out p.yaml --overwrite", test_mp2rage.ASKED, files)
+    yield estimate(map(str, files), kappa="0.85")
 
 
 @scenario("snr-untrained")

@@ -72,7 +72,6 @@ def test_init_leaves_out_what_does_not_belong_and_says_why():
     write("map", M0, gre(10, ImageType=["DERIVED", "PRIMARY", "T1 MAP"]))
     write("scout", M0, gre(20, SeriesDescription="AAHead_Scout"))
     write("coarse", M0[::2], gre(10), AFFINE @ np.diag([2, 1, 1, 1]))
-    write("mt", M0, gre(3, MTState=True))
     result = perk("init . --out p.yaml --overwrite")
     for words in ("T1 MAP", "a localiser", "coarse.nii.gz: on another grid", "ScanningSequence GR"):
         assert words in result.stderr

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from perk_cli import load_protocol
+from perk_cli import estimate, load_protocol, train
 from perk_cli.physics.registry import BUILT_IN
 from perk_cli.physics.tissue import Tissue
 from tests import bloch
@@ -103,3 +103,56 @@ def test_two_pools_add_with_their_phase():
         for t1, t2, sign in ((500, 20, 1), (1000, 80, -1))
     )
     assert_allclose(protocol.signals({"fraction": 0.3})[:, 0], abs(0.3 * fast + 0.7 * slow), rtol=1e-6)
+
+
+def test_megre():
+    expected = bloch.gradient_echoes(80, 4, [5, 15, 40])
+    t2star = 1 / (1 / 80 + 2e-3 * np.pi * 4)
+    assert_allclose(signal({"T2star": t2star}, sequence="megre", te_ms=[5, 15, 40]), expected, rtol=1e-3)
+
+
+@tissues
+@pytest.mark.parametrize("shots", [100, [30, 60]])
+def test_mp2rage(t1, t2, kappa, shots):
+    scan = {"ti_ms": [700, 2700], "flip_deg": [4, 7], "spacing_ms": [6, 15], "tr_ms": 5000, "shots": shots}
+    expected = bloch.mp2rage(t1, kappa, [700, 2700], [4, 7], [6, 15], 5000, *([50, 50] if shots == 100 else shots))
+    assert_allclose(signal({"T1": t1, "kappa": kappa, "inversion": 0.96}, sequence="mp2rage", **scan), expected, 1e-5)
+
+
+@tissues
+def test_mt_saturation(t1, t2, kappa):
+    ours = signal({"T1": t1, "kappa": kappa, "MTsat": 3.0}, sequence="spgr", flip_deg=6, tr_ms=28, mt=[True, False])
+    assert_allclose(ours, [bloch.spgr_with_mt(t1, 6 * kappa, 28, percent) for percent in (3, 0)], rtol=1e-5)
+
+
+@tissues
+def test_spin_echo_at_several_trs(t1, t2, kappa):
+    scan, tissue = {"sequence": "vtr", "tr_ms": [200, 1500], "te_ms": 12}, {"T1": t1, "T2": t2}
+    assert_allclose(signal(tissue, **scan), [bloch.spin_echoes(t1, t2, tr, 12)[0] for tr in (200, 1500)], rtol=1e-5)
+    trains = [bloch.spin_echoes(t1, t2, tr, 12, 6)[0] for tr in (200, 1500)]
+    assert_allclose(signal(tissue, **scan, train_ms=72), trains, rtol=1e-3)
+
+
+def test_spin_lock():
+    """In the Bloch equations, T1ρ on resonance is T2."""
+    expected = [bloch.spin_lock(1000, 55, 500, ms) for ms in (0, 10, 60)]
+    assert_allclose(signal({"T1rho": 55}, sequence="spin_lock", tsl_ms=[0, 10, 60]), expected, rtol=1e-5)
+
+
+def look_locker_fit(times, signals):
+    data = load_protocol("molli.yaml").as_data() | {"scans": [{"sequence": "look_locker", "ti_ms": list(times)}]}
+    return estimate(train(load_protocol(data)), abs(signals))["T1"]
+
+
+def test_the_look_locker_correction_holds_for_a_spoiled_train():
+    kept = list(range(5, 700, 60))
+    signals = np.array([bloch.look_locker(t1, 5, 6, kept) for t1 in (400, 1000, 2000)]).T
+    assert_allclose(look_locker_fit([6 * n for n in kept], signals), [400, 1000, 2000], rtol=0.01)
+
+
+def test_molli_is_known_to_be_short():
+    (times, muscle), (_, blood) = bloch.molli(1200, 45), bloch.molli(1700, 200)
+    bias = look_locker_fit(times, np.array([muscle, blood]).T) / [1200, 1700] - 1
+    print(bias)
+    assert -0.12 < bias[0] < -0.04
+    assert bias[0] < bias[1] < 0

@@ -22,6 +22,11 @@ EXAMPLES = {
     "cpmg": {"te_ms": [10, 20, 40]},
     "bssfp": {"flip_deg": 30, "tr_ms": 5, "phase_cycle_deg": [0, 180]},
     "fisp": {"flip_deg": [10, 40, 0, 25], "tr_ms": [10, 12, 11, 13], "te_ms": 2, "ti_ms": 20},
+    "megre": {"te_ms": [2, 5, 9]},
+    "mp2rage": {"ti_ms": [700, 2500], "flip_deg": [4, 5], "spacing_ms": 7, "tr_ms": 5000, "shots": 150, "te_ms": 2},
+    "look_locker": {"ti_ms": [20, 300, 1200]},
+    "vtr": {"tr_ms": [200, 2000], "te_ms": 8},
+    "spin_lock": {"tsl_ms": [0, 5, 30]},
 }
 pytestmark = pytest.mark.parametrize("name", BUILT_IN)
 seeds = st.integers(0, 2**32)
@@ -34,6 +39,8 @@ def build(name, seed=0):
     values = {key: rng.choice(grid, 7) for key, grid in spacing.items()}
     if name == "spgr":  # ideal spoiling leaves only T2*
         del values["T2"]
+    if name == "look_locker":  # a readout can only lower the level that the signal recovers to
+        values["b_over_a"] += 1.1
     if {"T1", "T2"} <= set(values):
         values["T2"] = np.minimum(values["T1"], values["T2"])
     return scan, values

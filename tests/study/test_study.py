@@ -27,6 +27,7 @@ from tests.helpers import (
     read,
     refused,
     save,
+    validate,
 )
 
 BIDS_NAMES = {"spgr5": "flip-1_VFA", "spgr15": "flip-2_VFA", "dess_e1": "echo-1_DESS", "dess_e2": "echo-2_DESS"}
@@ -90,10 +91,7 @@ def test_every_source_of_kappa_and_the_validator(scan):
     assert "sub-bare: fitted without κ" in result.stderr
     perk("report out/sub-map/anat")
     perk("batch bids out group")
-    validator = [Path(sys.executable).with_name("bids-validator-deno"), "out", "--json"]
-    checked = subprocess.run(validator, capture_output=True, text=True)
-    assert not [issue for issue in json.loads(checked.stdout)["issues"]["issues"] if issue["severity"] == "error"]
-    assert checked.returncode == 0
+    validate("out")
 
 
 def test_a_bad_subject_fails_alone_and_a_rerun_redoes_only_what_changed(scan):

@@ -13,6 +13,7 @@ import pytest
 from scipy import io, ndimage, optimize
 
 from perk_cli import estimate, load_protocol, simulate, train
+from tests import bloch
 from tests.helpers import DATA, glob, needs_shared, perk, read, record, rmse, warned
 
 pytestmark = needs_shared
@@ -311,3 +312,50 @@ def test_two_inversion_times_are_ambiguous():
             at, expected = (int(row["i"]), int(row["j"]), 0), float(row["hazen_fit_ms"])
             if row["scan"] == "philips_ir" and 80 < expected < 300:
                 assert status[at] != 0 or 0.5 < t1[at] / expected < 2, (pair, row)
+
+
+def test_multi_echo_gradient_echo():
+    perk("init", DATA / "ukat/philips_megre")
+    perk("estimate --config protocol.yaml --images", glob(folder=DATA / "ukat/philips_megre"))
+    t2star = read("perk_maps/T2star.nii.gz")[30:60, 50:90, 2]
+    print(mean := np.where(t2star > 700, 0, t2star).mean())
+    assert mean == pytest.approx(30.72, rel=0.01)
+    mapped("ukat/ge_megre")
+    assert 10 < record()["summary"]["T2star"] < 60
+
+
+def test_mp2rage_against_a_lookup_table():
+    perk("init", DATA / "mp2rage")
+    perk("estimate --config protocol.yaml --kappa 1 --images", glob(folder=DATA / "mp2rage"))
+    one, one_phase, two, two_phase = (read(path).astype(float) for path in glob(folder=DATA / "mp2rage"))
+    uni = one * two * np.cos(one_phase - two_phase) / (one**2 + two**2 + 1e-300)
+    grid = np.geomspace(500, 3500, 40)
+    pairs = np.array([bloch.mp2rage(t1, 1, (800, 2284.0957), (7, 7), (7, 7), 5000, 64, 64) for t1 in grid])
+    lookup = pairs.prod(axis=1) / (pairs**2).sum(axis=1)
+    falling = slice(lookup.argmax(), lookup.argmin() + 1)
+    chosen = (two > 0.2 * two.max()) & (uni < lookup.max()) & (uni > lookup.min())
+    expected = np.interp(-uni[chosen], -lookup[falling], grid[falling])
+    share = np.mean(abs(read("perk_maps/T1.nii.gz")[chosen] / expected - 1) < 0.01)
+    print(f"within 1%: {share:.2%} of {chosen.sum()}")
+    assert share >= 0.99
+
+
+def test_mt_saturation_against_qmrlab():
+    mapped("qmrlab/mt_sat")
+    for name, column, scale, within in (("T1", "T1_s", 1000, 0.02), ("MTsat", "MTsat_percent", 1, 0.04)):
+        ours, rows = read(f"perk_maps/{name}.nii.gz").squeeze(), table(QMRLAB / "mt_sat/probes.csv")
+        errors = np.array([ours[int(row["i"]), int(row["j"])] / (scale * float(row[column])) - 1 for row in rows])
+        print(name, f"{errors.min():.1%} to {errors.max():.1%}")
+        assert abs(errors).max() < within
+
+
+def test_molli_against_scipy():
+    ti = np.array([118, 201, 1118, 1201, 2118, 2201, 3118, 4118])
+    mapped("molli", hints=f"--sequence look_locker --set ti_ms={','.join(map(str, ti))}")
+    stack = read(DATA / "molli/molli.nii.gz").astype(float)
+
+    def curve(ti, t1, a, ratio):
+        return abs(a * (1 - ratio * np.exp(-ti * (ratio - 1) / t1)))
+
+    starts = [(t1, 1, 1.9) for t1 in (200, 600, 1100, 1600, 2000, 3000)]
+    assert agrees_with_scipy("T1", curve, lambda at: (ti, stack[at]), starts, (10, 0, 1.001), (1e4, 99, 99)) >= 0.98

@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from perk_cli import load_protocol
+from perk_cli import load_protocol, simulate
 from tests.helpers import DATA, edit_json, glob, needs_shared, perk, read, record, refused
 
-WHITE = {"T1": 832, "T2": 79.6}
+WHITE = {"T1": 832, "T2": 79.6, "T2star": 52, "T1rho": 91.54, "MTsat": 4}
+LATER = ["megre", "mp2rage", "mpm", "molli", "vtr", "spin_lock"]
 
 
 @pytest.mark.parametrize(
-    "name", ["spgr_dess", "vfa", "vfa_spoiling", "ir", "se", "cpmg", "spgr_bssfp", "fisp", "myelin_dess"]
+    "name", ["spgr_dess", "vfa", "vfa_spoiling", "ir", "se", "cpmg", "spgr_bssfp", "fisp", "myelin_dess", *LATER]
 )
 def test_simulate_train_estimate_vpm_holdout_and_analyze(name):
     data = load_protocol(f"{name}.yaml").with_training(samples=12_000).as_data()
@@ -40,7 +41,7 @@ def test_simulate_train_estimate_vpm_holdout_and_analyze(name):
         assert point["sd"] == pytest.approx(point["cramer_rao_sd"], rel=0.1)
 
 
-@pytest.mark.parametrize("name", ["spgr_dess", "vfa", "ir", "se", "cpmg", "spgr_bssfp", "myelin_dess"])
+@pytest.mark.parametrize("name", ["spgr_dess", "vfa", "ir", "se", "cpmg", "spgr_bssfp", "myelin_dess", *LATER])
 def test_init_recovers_the_scans_from_sidecars(name):
     perk(f"simulate --config {name}.yaml --shape 4 4 1 --out .")
     result = perk(
@@ -53,6 +54,32 @@ def test_init_recovers_the_scans_from_sidecars(name):
     )
     assert derived == original
     refused("init", glob(), says="--overwrite")
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_the_error_is_at_the_cramer_rao_bound(trained, name):
+    typical = WHITE | {"b_over_a": 2.1}
+    at = {key: typical[key] for key in trained(name).protocol.latent}
+    sigma = float(abs(simulate(trained(name).protocol, at)).max()) / 100
+    place = ",".join(f"{key}={value}" for key, value in at.items())
+    point = json.loads(perk(f"analyze --config {name}.yaml --json --sigma {sigma} --at {place}").stdout)["points"][0]
+    print({key: round(point["rmse"][key] / bound, 3) for key, bound in point["cramer_rao_sd"].items()})
+    assert point["rmse"] == pytest.approx(point["cramer_rao_sd"], rel=0.03)
+
+
+def test_rates():
+    perk("simulate --config mpm.yaml --shape 24 28 1 --out .")
+    perk(
+        "estimate --config mpm.yaml --kappa b1.nii.gz --mask mask.nii.gz --rates --uncertainty --report --images",
+        glob(),
+    )
+    inside = read("mask.nii.gz") > 0
+    for time, rate in (("T1", "R1"), ("T2star", "R2star")):
+        t, t_sd, r, r_sd = (read(f"perk_maps/{name}{end}.nii.gz") for name in (time, rate) for end in ("", "_sd"))
+        np.testing.assert_allclose((r * t)[inside], 1000, rtol=1e-5)
+        np.testing.assert_allclose((r_sd * t)[inside], (t_sd * r)[inside], rtol=1e-5)
+        assert not r[~inside].any()
+        assert record()["units"][rate] == "1/s"
 
 
 def test_init_says_what_is_missing(scan):
