@@ -1,5 +1,6 @@
 """Running the command, and reading and writing small images."""
 
+import csv
 import json
 import os
 import subprocess
@@ -110,3 +111,7 @@ def validate(folder):
     checked = subprocess.run(validator, capture_output=True, text=True)
     assert not [issue for issue in json.loads(checked.stdout)["issues"]["issues"] if issue["severity"] == "error"]
     assert checked.returncode == 0
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text().splitlines()))

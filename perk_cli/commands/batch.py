@@ -49,6 +49,7 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str | None) -> tupl
 )
 @shared.hints
 @shared.ignore_sidecars
+@shared.register
 @shared.strict
 @shared.sigma
 @shared.uncertainty

@@ -10,6 +10,7 @@ from perk_cli.runtime.options import Hints
 @click.command("init", cls=shared.Command)
 @click.argument("files", nargs=-1, required=True)
 @shared.hints
+@click.option("--any-grid", is_flag=True, help="Join scans on different grids, which must then be registered.")
 @click.option(
     "--with-kappa", "has_kappa", is_flag=True, help="You have a B1 map, so an echo train need not estimate κ."
 )

@@ -13,6 +13,7 @@ from perk_cli import __version__
 from perk_cli.commands import (
     analyze,
     batch,
+    design,
     estimate,
     holdout,
     init,
@@ -56,7 +57,7 @@ def perk() -> None:
     """Fast MRI relaxometry: M0, T1 and T2 maps by kernel regression."""
 
 
-for module in (init, simulate, train, estimate, vpm, holdout, analyze, kappa, report, batch):
+for module in (init, simulate, train, estimate, vpm, holdout, analyze, design, kappa, report, batch):
     perk.add_command(module.command)
 
 

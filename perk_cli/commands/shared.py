@@ -211,6 +211,12 @@ kappa_scale = stack(
 volumes = click.option(
     "--volumes", metavar="LIST", callback=_volumes, help="Take only these volumes of each 4-D file, such as 1 or 2-32."
 )
+register = stack(
+    click.option("--register", is_flag=True, help="Correct rigid motion. The maps lie as the first image does."),
+    click.option(
+        "--register-to", metavar="NAME", help="The same, with this image as the reference and the maps' grid."
+    ),
+)
 strict = click.option("--strict", is_flag=True, help="Fail on any warning, and write no map.")
 hints = stack(
     click.option("--sequence", help="The sequence of every file, such as cpmg, where the sidecars do not say."),
@@ -273,7 +279,9 @@ scan_inputs = stack(
 training_inputs = stack(images(False, "Only for a protocol that is trained for the images at hand."), scan_inputs)
 mapping = stack(
     images(True, "NIfTI, HDF5 or MATLAB files; FILE.h5:/NAME names an array."),
+    click.option("--coil-axis", type=int, help="Combine the coils along this axis of complex arrays, counted from 0."),
     scan_inputs,
+    register,
     out("perk_maps"),
     click.option("--format", type=click.Choice(["nii.gz", "nii", "h5", "mat"]), help="Default: that of the input."),
     uncertainty,

@@ -40,7 +40,14 @@ from perk_cli.runtime.options import Output
 @click.option(
     "--sigma", type=shared.Number(0, 1e30), help="Noise in one real channel. Default: the paper's, 3.8607e-4."
 )
-@click.option("--seed", type=shared.SEED, default=0, help="Seeds the noise. Default: 0.")
+@click.option(
+    "--motion",
+    type=shared.Number(0, 45),
+    nargs=2,
+    metavar="MM DEG",
+    help="Move each scan after the first by up to this much.",
+)
+@click.option("--seed", type=shared.SEED, default=0, help="Seeds the noise and the motion. Default: 0.")
 @click.option("--format", type=click.Choice(["nii.gz", "nii"]), help="Default: nii.gz.")
 @shared.running
 def command(**given: Any) -> None:

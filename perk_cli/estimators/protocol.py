@@ -71,11 +71,25 @@ class VpmSettings(Section):
         return points
 
 
+class DesignSettings(Section):
+    """What `perk design` may `vary`, as KEY or SCAN.KEY with its limits, and for which `tissue`.
+
+    `maps` are those whose precision counts: by default every latent parameter that is no mere nuisance.
+    """
+
+    vary: dict[str, tuple[float, float]] = Field(min_length=1)
+    tissue: Annotated[dict[str, float | tuple[float, float]], BeforeValidator(_per_parameter)]
+    total_tr_ms: Positive | None = None
+    maps: tuple[str, ...] = ()
+    sigma: Positive | None = None
+
+
 class Protocol(SignalModel):
     """The content of a protocol file."""
 
     training: TrainingSettings = Field(default_factory=TrainingSettings)
     vpm: VpmSettings = Field(default_factory=VpmSettings)
+    design: DesignSettings | None = None
 
     @property
     def targets(self) -> list[str]:

@@ -36,7 +36,7 @@ class ArraySource(Source):
 
     @property
     def working_bytes(self) -> int:
-        return 16 * math.prod(self.shape) if self._kind == "old" else 0
+        return 16 * math.prod(self.shape) * self.coils if self._kind == "old" else 0
 
     @contextmanager
     def _array(self) -> Iterator[Any]:
@@ -53,15 +53,21 @@ class ArraySource(Source):
     def slabs(self) -> Iterator[Slab]:
         x, y, z = self.grid.shape3
         spatial = [axis for axis in range(len(self.shape)) if axis != self.image_axis]
+        step = max(1, _SLAB_VALUES // (x * y * self.count * self.coils))
         with reading(self.label, "array", REMEDY), self._array() as array:
-            for span in spans(z, max(1, _SLAB_VALUES // (x * y * self.count))):
-                index = tuple(span if [axis] == spatial[2:3] else slice(None) for axis in range(len(self.shape)))
-                values = array[index[::-1]].T if self._kind == "v7.3" else array[index]
+            for span in spans(z, step):
+                index = [span if [axis] == spatial[2:3] else slice(None) for axis in range(len(self.shape))]
+                if self.coil_axis is not None:
+                    index.insert(self.coil_axis, slice(None))
+                values = array[tuple(index[::-1])].T if self._kind == "v7.3" else array[tuple(index)]
                 if values.dtype.names:
                     values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
-                volumes = [values] if self.image_axis is None else np.moveaxis(values, self.image_axis, 0)
-                for number, volume in enumerate(volumes):
-                    yield number, span, volume.reshape(x, y, -1)
+                for coil, own in enumerate(
+                    [values] if self.coil_axis is None else np.moveaxis(values, self.coil_axis, 0)
+                ):
+                    volumes = [own] if self.image_axis is None else np.moveaxis(own, self.image_axis, 0)
+                    for number, volume in enumerate(volumes):
+                        yield number * self.coils + coil, span, volume.reshape(x, y, -1)
 
 
 def _hdf5_arrays(path: Path, named: str | None) -> list[Source]:

@@ -36,7 +36,9 @@ def stem(path: Path) -> str:
     return next((path.name[: -len(s)] for s in _SUFFIXES if path.name.lower().endswith(s)), path.stem)
 
 
-def open_image(name: str, fits: Callable[[Source], bool] = lambda source: max(source.shape) > 1) -> Source:
+def open_image(
+    name: str, fits: Callable[[Source], bool] = lambda source: max(source.shape) > 1, coil_axis: int | None = None
+) -> Source:
     """Read a file's header. Of a container's several arrays, exactly one must be named, or must fit."""
     path, dataset = split_name(name)
     if path.is_dir() or (path.exists() and not is_image(path)):
@@ -45,9 +47,17 @@ def open_image(name: str, fits: Callable[[Source], bool] = lambda source: max(so
             "convert DICOM with dcm2niix, and other formats to NIfTI."
         )
     if path.name.lower().endswith(mgh.SUFFIXES):
-        return mgh.MghSource(path)
-    if not path.name.lower().endswith(containers.SUFFIXES):
-        return nifti.NiftiSource(path)
+        source: Source = mgh.MghSource(path)
+    elif path.name.lower().endswith(containers.SUFFIXES):
+        source = _one_array(path, dataset, fits)
+    else:
+        return nifti.NiftiSource(path, coil_axis)
+    if coil_axis is not None:
+        source.set_coil_axis(coil_axis)
+    return source
+
+
+def _one_array(path: Path, dataset: str | None, fits: Callable[[Source], bool]) -> Source:
     arrays = {source.dataset: source for source in containers.list_arrays(path, dataset)}
     if not arrays:
         raise PerkError(f"{path}: it holds no numeric array. Save the images as plain arrays, not in a struct or cell.")
@@ -82,7 +92,7 @@ def require_same_voxels(reference: Source, other: Source) -> Reorientation:
     if found is None:
         raise PerkError(
             f"{other.label} ({other.grid}) is not on the grid of {reference.label} ({reference.grid}). "
-            "Register and resample one to the other first."
+            "Register and resample one to the other first. For images, pass --register."
         )
     return found
 

@@ -98,7 +98,7 @@ class NiftiSource(Source):
     format = "nii.gz"
     axis_is_known = True
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, coil_axis: int | None = None) -> None:
         header_path, self._data_path = _pair(path)
         paired = header_path != self._data_path
         with reading(path, "NIfTI image", REMEDY), np.errstate(all="ignore"):
@@ -129,10 +129,17 @@ class NiftiSource(Source):
                     self.affine = nib.Spm2AnalyzeImage.from_filename(header_path).affine
                     self.files.append(position)
                 self.header, self.is_analyze = _as_nifti(header, self.affine), True
+        if coil_axis is not None:
+            self.set_coil_axis(coil_axis)
         beyond = [axis for axis in range(3, len(self.shape)) if self.shape[axis] > 1]
         if len(beyond) > 1:
             raise PerkError(f"{path}: shape {self.shape} has two axes of images. Split it into 3-D or 4-D files.")
         self.image_axis = beyond[0] if beyond else None
+
+    def _stored_order(self) -> list[int]:
+        numbers = np.arange(self.count * self.coils).reshape(self.count, self.coils)
+        coils_first = (self.coil_axis or 0) <= (self.image_axis or 0)
+        return numbers.ravel("C" if coils_first else "F").tolist()
 
     def slabs(self) -> Iterator[Slab]:
         x, y, z = self.grid.shape3
@@ -142,7 +149,7 @@ class NiftiSource(Source):
             for skipped in spans(self._offset, 2**20):
                 if not stream.read(skipped.stop - skipped.start):
                     break
-            for volume in range(self.count):
+            for volume in self._stored_order():
                 for span in spans(z, planes):
                     raw = buffer[: x * y * (span.stop - span.start) * self._dtype.itemsize]
                     if stream.readinto(raw.data) < raw.size:

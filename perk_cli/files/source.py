@@ -10,6 +10,7 @@ from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError
 
 MAX_VOXELS = 2**32
+_MOST_COILS = 128
 REMEDY = "Copy or convert it again."
 
 Slab = tuple[int, slice, Array]
@@ -31,6 +32,8 @@ class Source(ABC):
     slope = 1.0
     is_integer = False
     is_analyze = False
+    coils = 1
+    coil_axis: int | None = None
     affine: Array | None = None
     header: object = None
 
@@ -41,6 +44,20 @@ class Source(ABC):
         self.files = [path]
         if not shape or min(shape) < 1:
             raise PerkError(f"{self.label}: it holds no voxels (shape {shape}). {REMEDY}")
+
+    def set_coil_axis(self, axis: int) -> None:
+        """Take an axis out of `shape`. `slabs` then numbers its volumes as image × `coils` + coil."""
+        own = axis + len(self.shape) if axis < 0 else axis
+        if not self.is_complex:
+            raise PerkError(
+                f"{self.label}: coils are combined from complex values, and it has none. Leave out --coil-axis."
+            )
+        if not (3 if self.axis_is_known else 0) <= own < len(self.shape) or not 2 <= self.shape[own] <= _MOST_COILS:
+            raise PerkError(
+                f"{self.label}: in shape {self.shape}, axis {axis} cannot run over 2 to {_MOST_COILS} coils. "
+                "Correct --coil-axis: axes count from 0, and in NIfTI the first three are space."
+            )
+        self.coil_axis, self.coils, self.shape = own, self.shape[own], self.shape[:own] + self.shape[own + 1 :]
 
     @property
     def identity(self) -> tuple[int, int, str]:

@@ -157,6 +157,7 @@ def group(files: list[Series], hints: Hints) -> Grouping:
     for members in families.values():
         placed = [member for member in members if member.series.source]
         on_grids = by_grid(placed, lambda member: member.series.source.grid) or [[]]  # type: ignore[union-attr]
+        on_grids = [placed] if hints.any_grid else on_grids
         max(on_grids, key=len).extend(member for member in members if not member.series.source)
         for alike in filter(None, (_with_parts(alike, omitted) for alike in on_grids)):
             groups.append(_without_odd_ones(alike if hints.sequence else _settled(alike), omitted))

@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from perk_cli.files.grid import Grid
 from perk_cli.files.sidecars import Sidecar
 from perk_cli.files.stores import Voxels
+from perk_cli.physics.air import Air
 from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 
@@ -61,6 +63,10 @@ class ImageSet:
     names: dict[str, str]
     sigma: Voxels | None = None
     kappa_sidecar: Sidecar = field(default_factory=Sidecar)
+    air: Air | None = None
+    """The air as it was before resampling smoothed it."""
+    registration: dict[str, Any] | None = None
+    """What registration did, as the run's record holds it."""
 
     @property
     def size(self) -> int:

@@ -73,7 +73,9 @@ def _force_image_axis(sources: list[Source], wanted: int, axis: int) -> None:
     most = max(len(trimmed(source.shape)) for source in sources)
     for source in sources:
         if len(trimmed(source.shape)) == most and (most > 3 or len(sources) < wanted):
-            own = axis + len(source.shape) if axis < 0 else axis
+            own = axis + len(source.shape) + (source.coils > 1) if axis < 0 else axis
+            if source.coil_axis is not None and own >= source.coil_axis:  # the shape has lost the coils' axis
+                own = own - 1 if own > source.coil_axis else -1
             if not 0 <= own < len(source.shape) or (source.axis_is_known and own != most - 1):
                 rule = "in NIfTI it is the last" if source.axis_is_known else "axes count from 0"
                 raise PerkError(f"{source.label}: --image-axis {axis} does not suit shape {source.shape}: {rule}.")
@@ -106,7 +108,7 @@ def _find_image_axes(sources: list[Source], wanted: int) -> None:
 
 
 def _open_sources(
-    names: list[str], wanted: int, others: list[Source], opened: Opened, journal: Journal
+    names: list[str], coil_axis: int | None, wanted: int, others: list[Source], opened: Opened, journal: Journal
 ) -> list[Source]:
     taken = {source.identity for source in others}
 
@@ -121,7 +123,7 @@ def _open_sources(
         if len(names) > 1 and (path.suffix.lower() == ".json" or is_position):
             continue
         try:
-            source = open_image(name, fits)
+            source = open_image(name, fits, coil_axis)
         except PerkError as error:
             opened.refusals[name] = error
             continue
@@ -167,7 +169,7 @@ def open_volumes(
     `others` are the files of other flags, which a glob may have caught as well.
     """
     opened = Opened()
-    sources = _open_sources(expand(inputs.images), wanted, list(others), opened, journal)
+    sources = _open_sources(expand(inputs.images), inputs.coil_axis, wanted, list(others), opened, journal)
     if sources and inputs.image_axis is not None:
         _force_image_axis(sources, wanted, inputs.image_axis)
     elif sources:

@@ -30,6 +30,7 @@ class PhantomOptions:
     kappa_range: tuple[float, float] = (0.9, 1.1)
     sigma: float | None = None
     seed: int = 0
+    motion: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

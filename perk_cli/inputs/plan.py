@@ -30,11 +30,13 @@ class Plan:
     turns: dict[Source, Reorientation]
     placements: dict[Source, Placement]
     files: list[Path]
+    frame: int = 0
+    """The image whose grid and position the outputs take. Where images are registered, others may have no turn."""
 
     @property
     def reference(self) -> Source:
-        """The first image's file, whose grid the outputs take."""
-        return self.matches[0].volume.source
+        """The file whose grid the outputs take."""
+        return self.matches[self.frame].volume.source
 
     @property
     def grid(self) -> Grid:

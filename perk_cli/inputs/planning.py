@@ -17,7 +17,7 @@ from perk_cli.inputs.placement import Placement, place
 from perk_cli.inputs.plan import SIGMA, Plan
 from perk_cli.inputs.series import expand
 from perk_cli.physics.signal_model import SignalModel, standard_name
-from perk_cli.runtime.errors import PerkError, listing, suggest
+from perk_cli.runtime.errors import PerkError, listing, require_extra, suggest
 from perk_cli.runtime.findings import refusal
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import AUTO, Inputs
@@ -73,6 +73,17 @@ def _placement(reference: Source, source: Source, journal: Journal) -> Placement
     return placement
 
 
+def _frame(matches: list[Match], name: str | None) -> int:
+    """The first image, or the one that `name` means by its own name, its scan's or its file's."""
+    for row, match in enumerate(matches if name else ()):
+        path = match.volume.source.path
+        if name in (match.image.name, match.image.scan, path.name, str(path), match.volume.source.label):
+            return row
+    if name:
+        raise PerkError(f"--register-to {name}: no such image. {suggest(name, [m.image.name for m in matches])}")
+    return 0
+
+
 def _require_parts(protocol: SignalModel, matches: list[Match]) -> None:
     """All signed images come in one form, and the others are magnitudes."""
     signed = [match.volume for match in matches if match.image.signed]
@@ -91,6 +102,8 @@ def _require_parts(protocol: SignalModel, matches: list[Match]) -> None:
 
 def make_plan(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Plan:
     """Settle all that can be settled before the images are read, and report what the checks find in it."""
+    if inputs.registers:
+        require_extra("register", "--register")
     given, used = _known_inputs(protocol, inputs, journal)
     if isinstance(inputs.sigma, str):
         given[SIGMA], used = inputs.sigma, [*used, SIGMA]
@@ -101,11 +114,16 @@ def make_plan(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Plan:
     _require_parts(protocol, matches)
     gains = _gains(protocol, matches, inputs.gain, journal)
 
-    reference = matches[0].volume.source
+    frame = _frame(matches, inputs.register_to)
+    reference = matches[frame].volume.source
     others = {name: source or open_volume(name, reference.grid) for name, source in early.items()}
     mask = others[mask_name] if mask_name else None
     aligned = dict.fromkeys(filter(None, [*(m.volume.source for m in matches), *(m.other_part for m in matches), mask]))
-    turns = {source: require_same_voxels(reference, source) for source in aligned}
+    turns = {}
+    for source in aligned:
+        placed = source.affine is not None and reference.affine is not None
+        if not (inputs.registers and placed and source is not mask) or reorientation(reference.grid, source.grid):
+            turns[source] = require_same_voxels(reference, source)
     known: dict[str, Source | float] = {}
     placements = {}
     for name in used:
@@ -124,7 +142,7 @@ def make_plan(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Plan:
     if unplaced := [s.label for s in turns if (s.affine is None) != (reference.affine is None)]:
         journal.note(f"{listing(unplaced)}: only one of it and {reference.label} states a position; matched by shape")
     files = [*opened.files, *named_files(inputs)]
-    plan = Plan(protocol, inputs, matches, gains, known, mask, turns, placements, files)
+    plan = Plan(protocol, inputs, matches, gains, known, mask, turns, placements, files, frame)
     journal.check(header_checks.CHECKS, plan)
     return plan
 

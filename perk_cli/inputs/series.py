@@ -58,7 +58,13 @@ def _chosen(source: Source | None, sidecar: Sidecar, count: int, picked: tuple[i
             raise PerkError(f"{name}: it has {count} volumes, and no volume {max(picked)}. Correct --volumes.")
         return [number - 1 for number in picked]
     alike = all(len(set(sidecar.numbers(key))) < 2 for key in ("EchoTime", "InversionTime", "FlipAngle"))
-    if source and 2 <= count <= 4 and alike and sidecar.words("Manufacturer").split()[:1] == ["ge"]:
+    if (
+        source
+        and source.coils == 1
+        and 2 <= count <= 4
+        and alike
+        and sidecar.words("Manufacturer").split()[:1] == ["ge"]
+    ):
         return _magnitude_volumes(source) or list(range(count))
     return list(range(count))
 

@@ -80,7 +80,7 @@ def norms_of(images: Array) -> Array:
     return np.sqrt(np.square(np.abs(images), dtype=np.float64).sum(axis=0))
 
 
-def _spread(total: int, count: int) -> Array:
+def spread(total: int, count: int) -> Array:
     """Up to `count` rising positions, one from each stretch, so that no row or slice is favoured."""
     if total <= count:
         return np.arange(total)
@@ -93,7 +93,7 @@ def _inside(image_set: ImageSet, mask: Voxels, name: str | None, count: int) -> 
     starts = np.cumsum([0, *(np.count_nonzero(mask[span]) for span in chunks)])
     if not starts[-1]:
         raise PerkError(f"{name}: the mask is empty. Give one with non-zero voxels, or none.")
-    ranks = _spread(int(starts[-1]), count)
+    ranks = spread(int(starts[-1]), count)
     groups = np.split(ranks, np.searchsorted(ranks, starts[1:-1]))
     return np.concatenate(
         [
@@ -167,7 +167,7 @@ def _with_signal(image_set: ImageSet, where: Array) -> tuple[Array, Array]:
 
 def _sample_volume(image_set: ImageSet, count: int) -> tuple[Array, Array, float]:
     """Sampled voxels with signal, their images, and the share of the volume that has signal."""
-    sampled = _spread(image_set.size, count)
+    sampled = spread(image_set.size, count)
     where, images = _with_signal(image_set, sampled)
     if where.size:
         return where, images, where.size / sampled.size
@@ -191,12 +191,26 @@ def _known_over_object(image_set: ImageSet, where: Array, units: KappaUnits) -> 
     return known
 
 
+def _sample_size(image_set: ImageSet) -> int:
+    return int(np.clip(1_000_000 // len(image_set.images), 1000, 16_000))
+
+
+def _air_among(image_set: ImageSet, where: Array, magnitudes: Array) -> Air | None:
+    return find_air(magnitudes, _at_rim(image_set.grid, where), min(origin.step for origin in image_set.origins))
+
+
+def air_of(image_set: ImageSet) -> Air | None:
+    """The air in a sample of the images, if they have any."""
+    where, images, _ = _sample_volume(image_set, _sample_size(image_set))
+    return _air_among(image_set, where, np.abs(images))
+
+
 def survey(image_set: ImageSet, inputs: Inputs, storage: Storage, threads: int, journal: Journal) -> Survey:
     """Look at a sample of `image_set`, and return what was found. An automatic mask is kept in `storage`."""
-    count = int(np.clip(1_000_000 // len(image_set.images), 1000, 16_000))
+    count = _sample_size(image_set)
     where, everywhere, filled = _sample_volume(image_set, count)
     images, magnitudes = everywhere, np.abs(everywhere)
-    air = find_air(magnitudes, _at_rim(image_set.grid, where), min(origin.step for origin in image_set.origins))
+    air = image_set.air or _air_among(image_set, where, magnitudes)
     mask, mask_name = image_set.mask, image_set.names.get("mask")
     if inputs.mask == AUTO:
         threshold = _mask_threshold(norms_of(everywhere), air)

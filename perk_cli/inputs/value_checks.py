@@ -143,7 +143,8 @@ def motion(seen: Surveyed) -> Finding | None:
         return None
     distance = f"{found.voxels:.1f} voxels" + ("" if image_set.grid.affine is None else f" ({found.mm:.1f} mm)")
     cause = f"motion: {image_set.labels[found.moved]} lies about {distance} from {image_set.labels[found.still]}."
-    return finding("motion", f"{cause} The maps are wrong near edges.")
+    remedy = "Registration did not undo it. Name another reference with --register-to, or leave that image out."
+    return finding("motion", f"{cause} The maps are wrong near edges.", remedy if image_set.registration else None)
 
 
 CHECKS = (blank_image, copied_image, not_magnitude, not_signed, equal_maxima, kappa_is_mask, motion)

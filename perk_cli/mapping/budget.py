@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.source import Source
+from perk_cli.inputs.coil_images import TILE_BYTES
 from perk_cli.inputs.plan import Plan
 from perk_cli.mapping.voxels import default_block, float_maps
 from perk_cli.runtime.errors import PerkError
@@ -12,6 +13,7 @@ from perk_cli.runtime.options import FitOptions
 
 _INTERPRETER = 100e6
 _COMPILER = 70e6
+_REGISTRATION = 250e6
 _FILE_BUFFERS = 25e6
 
 
@@ -33,6 +35,10 @@ def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
     volumes = size * (per_image * images + 4 * len(sources) + 4 * len(float_maps(protocol, options)) + 2)
     # These are held whole in either case: maps to resample, and old MATLAB files.
     whole = sum(10 * s.grid.size for s in sources if s not in plan.turns) + sum(s.working_bytes for s in plan.turns)
+    if plan.inputs.registers:  # SimpleITK, the moved images, and a few volumes for each thread
+        whole += int(_REGISTRATION + size * (per_image * images + 30 + 12 * min(options.threads, images)))
+    if plan.reference.coils > 1:
+        whole += int(10 * TILE_BYTES * min(options.threads, 4))
     if form == "mat":
         whole += 8 * size
     block = options.block_size or default_block(images, latent, compiled=False)

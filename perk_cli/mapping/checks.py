@@ -141,7 +141,8 @@ def unusable_voxels(fit: Fitted) -> Finding | None:
     if not count or not (drawn or fit.share(Status.UNUSABLE_INPUT) > 0.005):
         return None
     return finding(
-        "unusable-voxels", f"{_voxels(count)} not fitted (status 2): an image is NaN, infinite or zero there."
+        "unusable-voxels",
+        f"{_voxels(count)} not fitted (status 2): an image is NaN, infinite, zero or out of view there.",
     )
 
 

@@ -35,8 +35,7 @@ def surveyed(
     if allowed.on_disk:
         journal.note(f"working slab by slab through a scratch file, on {threads} threads")
     with closing(Storage(scratch if allowed.on_disk else None)) as storage:
-        with journal.stage("read"):
-            image_set = load(plan, storage, threads)
+        image_set = load(plan, storage, scratch, threads, journal)
         with journal.stage("survey"):
             found = checked_survey(image_set, plan.inputs, storage, threads, journal)
         yield image_set, found, storage
@@ -80,6 +79,7 @@ def mapped_files(
             "rician": options.lifts_floor,
             "coils": mapped.coils,
             "whole_scan": mapped.whole_scan,
+            "registration": image_set.registration,
             "back_end": fitter.back_end,
             "threads": options.threads,
             "units": {name: _unit(protocol, name) for name in mapped.maps if name != "status"},

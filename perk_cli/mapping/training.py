@@ -1,5 +1,8 @@
 """From a protocol to a model, with whatever the protocol takes from maps and images."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
 
 from perk_cli.estimators import training
@@ -17,6 +20,7 @@ from perk_cli.inputs.survey import Survey, sigma_needed, survey
 from perk_cli.inputs.value_checks import checked_survey
 from perk_cli.mapping.noise import settle_noise
 from perk_cli.mapping.residuals import try_fit
+from perk_cli.physics.noise import PAPER_SIGMA
 from perk_cli.physics.priors import Prior
 from perk_cli.physics.simulation import noisy_images
 from perk_cli.physics.tissue import Array
@@ -105,10 +109,9 @@ def look_at(protocol: Protocol, inputs: Inputs, threads: int, journal: Journal) 
     if not needs_images(protocol):
         journal.note("this protocol is trained without images, so --images is not used")
         return None
-    with journal.stage("read"):
-        storage = Storage()
-        image_set = load(make_plan(protocol, inputs, journal), storage, threads)
-        return image_set, checked_survey(image_set, inputs, storage, threads, journal)
+    storage = Storage()
+    image_set = load(make_plan(protocol, inputs, journal), storage, Path(tempfile.gettempdir()), threads, journal)
+    return image_set, checked_survey(image_set, inputs, storage, threads, journal)
 
 
 def one_sigma(inputs: Inputs) -> float | None:
@@ -126,6 +129,6 @@ def images_or_phantom(protocol: Protocol, inputs: Inputs, threads: int, journal:
 
     journal.note("no --images: taking the data scale, σ and κ from the simulated brain")
     values = build_phantom(protocol, PhantomOptions(shape=(181, 217, 1))).values
-    images = noisy_images(protocol, values, one_sigma(inputs), 0, threads)
+    images = noisy_images(protocol, values, one_sigma(inputs) or PAPER_SIGMA, 0, threads)
     image_set = image_set_of_arrays(protocol, images, {name: values[name] for name in protocol.known}, None, journal)[0]
     return image_set, survey(image_set, inputs, Storage(), threads, Journal(chatty=False))

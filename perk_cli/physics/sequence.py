@@ -35,6 +35,8 @@ class Sequence(Section):
     """The parameters along which a fit has several minima, so that it must be searched."""
     echo_train: ClassVar[bool] = False
     """Whether the images are successive echoes, named e1, e2 and so on."""
+    interleaved: ClassVar[bool] = False
+    """Whether all images are acquired together, so that they cannot move apart."""
     bright: ClassVar[bool] = False
     """Whether no image is ever zero in tissue."""
     nonnegative: ClassVar[bool] = False

@@ -156,6 +156,15 @@ class SignalModel(Section):
         return [image for group in self.scan_images for image in group]
 
     @cached_property
+    def shots(self) -> list[tuple[int, int]]:
+        """For each image, its scan and its shot: images that share both are acquired together."""
+        shots = []
+        for number, (scan, images) in enumerate(zip(self.scans, self.scan_images, strict=True)):
+            own = [0] * scan.count if scan.interleaved else scan.shots_of
+            shots += [(number, own[row * scan.count // len(images)]) for row in range(len(images))]
+        return shots
+
+    @cached_property
     def signed(self) -> Array:
         """Which images keep their sign: (images,) of bool."""
         return np.array([image.signed for image in self.images])

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from perk_cli.physics.noise import PAPER_SIGMA, add_noise
+from perk_cli.physics.noise import add_noise
 from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import ordered_map, spans
@@ -21,8 +21,10 @@ def exact_amplitudes(protocol: SignalModel, values: Mapping[str, Array], threads
 def noisy_images(
     protocol: SignalModel, values: dict[str, Array], sigma: float | None, seed: int, threads: int
 ) -> Array:
-    """Images (images, voxels) by the exact signal model. Where M0 is 0, the other values do not matter."""
-    sigma = PAPER_SIGMA if sigma is None else sigma
+    """Images (images, voxels) by the exact signal model. Where M0 is 0, the other values do not matter.
+
+    With no `sigma` they are noiseless, and keep their signs.
+    """
     m0, names = values["M0"], list(protocol.priors)
     images = np.zeros((len(protocol.images), m0.size), np.complex64 if protocol.signed.any() else np.float32)
     blocks = spans(m0.size, max(256, 2**18 // len(images)))
@@ -44,7 +46,8 @@ def noisy_images(
                 else protocol.amplitudes({n: values[n][inside] for n in names})
             )
             clean[:, inside - span.start] = m0[inside] * unit
-        images[:, span] = add_noise(clean, sigma, protocol.signed, np.random.default_rng([seed, span.start]))
+        rng = np.random.default_rng([seed, span.start])
+        images[:, span] = clean if sigma is None else add_noise(clean, sigma, protocol.signed, rng)
 
     list(ordered_map(fill, blocks, threads))
     return images

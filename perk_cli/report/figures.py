@@ -9,8 +9,10 @@ from matplotlib import colormaps
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from scipy.ndimage import gaussian_filter
 
 from perk_cli.estimators.status import Status
+from perk_cli.files.thumbnails import pixels_of
 from perk_cli.physics.tissue import Array
 from perk_cli.report.results import View
 
@@ -159,4 +161,40 @@ def holdout_map(log2_bandwidths: Array, log2_regularisations: Array, costs: Arra
     panel.plot(own[1], own[0], "o", ms=11, mfc="none", mec=_ACCENT, mew=2, label="the protocol's setting")
     panel.set(xlabel="log₂ regularisation ρ", ylabel="log₂ bandwidth λ")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return _png(figure)
+
+
+def edges(still: dict[str, Any], moved: list[dict[str, Any]]) -> bytes:
+    """The outline of the image that the maps lie on, over each image that moved most, before and after."""
+    figure = Figure((3.6 * len(moved), 7.4), layout="constrained")
+    outline = gaussian_filter(pixels_of(still).astype(float), 0.7).T
+    extent = (0, still["mm"][0], 0, still["mm"][1])
+    levels = np.quantile(outline[outline > 25], 0.5) * np.array([0.5, 1.0]) if (outline > 25).any() else [128]
+    for column, picture in zip(figure.subplots(2, len(moved), squeeze=False).T, moved, strict=True):
+        for panel, when in zip(column, ("before", "after"), strict=True):
+            panel.imshow(pixels_of(picture[when]).T, cmap="gray", origin="lower", extent=extent)
+            panel.contour(outline, levels, colors="#ff5a36", linewidths=0.6, origin="lower", extent=extent)
+            panel.set(xticks=[], yticks=[], title=f"{picture['image']}, {when}")
+    return _png(figure)
+
+
+def design_map(axes: dict[str, Array], bounds: dict[str, tuple[Array, Array]]) -> bytes:
+    """For each map, the worst relative bound along each tissue axis, before and after.
+
+    The bounds lie on the axes' grid.
+    """
+    shown = [index for index, values in enumerate(axes.values()) if len(values) > 1] or [0]
+    figure = Figure((0.6 + 3.4 * len(shown), 0.5 + 2.5 * len(bounds)), layout="constrained")
+    panels = figure.subplots(len(bounds), len(shown), squeeze=False, sharey="row")
+    for row, (name, pair) in zip(panels, bounds.items(), strict=True):
+        for panel, index in zip(row, shown, strict=True):
+            label, values = list(axes.items())[index]
+            for bound, when, colour in zip(pair, ("before", "after"), (_ACCENT, _INK), strict=True):
+                worst = 100 * np.moveaxis(bound, index, 0).reshape(len(values), -1).max(axis=1)
+                panel.plot(values, worst, "o-", color=colour, label=when, ms=3)
+            panel.set_xlabel(label)
+            panel.spines[["top", "right"]].set_visible(False)
+        row[0].set_ylabel(f"worst sd of {name} (%)")
+        row[0].set_ylim(0, 105 * min(max(pair[0].max(), pair[1].max()), 10 * pair[1].max()))
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return _png(figure)

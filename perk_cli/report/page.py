@@ -84,6 +84,7 @@ def write_report(
         pictures, rows = _content(results, labels, truths)
         headings = (*HEADINGS, *(ERROR_HEADINGS if truths else ()))
         rows = [[*row, *[None] * (len(headings) - len(row))] for row in rows]
+        motion = results.record.get("registration") or {}
         html = render(
             "run.html",
             title=results.record.get("name") or results.path.absolute().parent.name,
@@ -91,6 +92,7 @@ def write_report(
             command=shlex.join(results.record.get("command", [])),
             pictures=pictures,
             status=figures.status_slices(results.view, results.status),
+            edges=motion.get("pictures") and figures.edges(motion["still_picture"], motion["pictures"]),
             oriented=results.view.oriented,
             headings=headings,
             rows=rows,

@@ -111,7 +111,17 @@ CATALOGUE = {
     "motion": Entry(
         WARNING,
         "The edges of one image lie beside those of another",
-        "Register the images to each other first.",
+        "Register the images to each other. To do that here, pass --register.",
+    ),
+    "not-registered": Entry(
+        WARNING,
+        "Registration found only an implausible motion: over 20°, or a fifth of the field of view",
+        "Check that it is the same subject, and its header's position.",
+    ),
+    "no-background": Entry(
+        WARNING,
+        "Multi-coil images have no air, so their noise is not whitened and the maps are noisier than they need be",
+        "Give the images before any mask or crop.",
     ),
     # Which file is which
     "order-given": Entry(NOTICE, "Nothing tells some images apart, so they are taken in the order given"),

@@ -27,6 +27,14 @@ class Inputs:
     sigma: float | str | None = None
     kappa_offset: float | None = None
     volumes: tuple[int, ...] = ()
+    coil_axis: int | None = None
+    register: bool = False
+    register_to: str | None = None
+
+    @property
+    def registers(self) -> bool:
+        """Whether motion is to be corrected."""
+        return self.register or self.register_to is not None
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,7 @@ class Hints:
     volumes: tuple[int, ...] = ()
     settings: dict[str, tuple[float, ...]] = field(default_factory=dict)
     has_kappa: bool = False
+    any_grid: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +101,8 @@ class Study:
     kappa_offset: float | None = None
     afi_tr_ms: tuple[float, float] | None = None
     hints: Hints = field(default_factory=Hints)
+    register: bool = False
+    register_to: str | None = None
 
 
 @dataclass(frozen=True)

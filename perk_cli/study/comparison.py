@@ -28,6 +28,7 @@ class Row:
     marked: float | None = None
     kappa: str | None = None
     score: float | None = None
+    motion_mm: float | None = None
 
 
 def _score(rows: list[Row]) -> None:
@@ -72,6 +73,8 @@ def compare(study: Study) -> list[Row]:
                 marked,
                 record["kappa_source"],
             )
+            shots = (record.get("registration") or {}).get("shots", [])
+            rows[name].motion_mm = max((shot["largest_mm"] for shot in shots), default=None)
             alike[str(sorted({scan["sequence"] for scan in record["protocol"]["scans"]}))].append(rows[name])
         except (KeyError, TypeError, ValueError):
             rows[name] = Row(

@@ -24,6 +24,7 @@ def summarise(study: Study) -> str:
         "share_marked",
         "kappa",
         "notes",
+        "motion_mm",
     ]
     cells = [
         [
@@ -35,6 +36,7 @@ def summarise(study: Study) -> str:
             row.marked,
             row.kappa,
             " | ".join(row.notes) or None,
+            row.motion_mm,
         ]
         for row in rows
     ]

@@ -97,7 +97,10 @@ def _plan(
                 protocol, found = method.protocol, []
             else:
                 readable = bool(collection.kappa and (study.kappa_scale or collection.kappa_kind != "TB1TFL"))
-                proposal = propose(collection.images, replace(study.hints, has_kappa=readable))
+                proposal = propose(
+                    collection.images,
+                    replace(study.hints, has_kappa=readable, any_grid=study.register or bool(study.register_to)),
+                )
                 protocol, found = proposal.protocol, proposal.findings
                 collection = replace(collection, images=proposal.files)
             images[collection.name] = len(protocol.images)
@@ -159,6 +162,8 @@ def run_study(study: Study, options: FitOptions, cluster: Cluster, journal: Jour
     remote = cluster.scheduler or cluster.system
     if options.report:
         require_extra("report", "--report")
+    if study.register or study.register_to:
+        require_extra("register", "--register")
     if remote:
         require_extra("cluster", "Running on Dask")
     check_output(study)

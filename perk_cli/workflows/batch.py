@@ -89,6 +89,8 @@ class Task:
             study.ignore_sidecars,
             study.kappa_offset,
             study.afi_tr_ms,
+            study.register,
+            study.register_to,
             study.hints.volumes,
             self.options.uncertainty,
             self.options.rician,
@@ -167,6 +169,8 @@ def _map(task: Task, journal: Journal) -> None:
             sigma=study.sigma,
             kappa_offset=study.kappa_offset if scale else None,
             volumes=study.hints.volumes,
+            register=study.register,
+            register_to=study.register_to,
         )
         plan = make_plan(method.protocol, inputs, journal)
         if is_t2_star(plan):  # BIDS keeps T2map for the true T2

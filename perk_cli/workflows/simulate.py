@@ -1,24 +1,64 @@
 """`perk simulate`: noisy images of a phantom, with their sidecars and the truth."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from perk_cli import __version__
 from perk_cli.files.atomic import ResultSet, json_text
+from perk_cli.files.grid import Grid
 from perk_cli.files.images import companions, write_image
 from perk_cli.files.nifti import write_nifti
 from perk_cli.files.protocol_file import locate, protocol_files, read_protocol
 from perk_cli.files.sidecars import sidecar_fields
 from perk_cli.files.text import tsv
 from perk_cli.inputs.phantom import PhantomOptions, build_phantom
-from perk_cli.physics.noise import PAPER_SIGMA
+from perk_cli.physics.noise import PAPER_SIGMA, add_noise
+from perk_cli.physics.rigid import THIN, resampled, rigid_matrix
+from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.simulation import noisy_images
+from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Output
+from perk_cli.runtime.parallel import spans
 
 _ONE_FILE_ABOVE = 64
+
+
+def _random_motion(grid: Grid, most_mm: float, most_deg: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A translation and a rotation of random directions and sizes. A thin slab stays in its plane."""
+    assert grid.affine is not None
+    shift, axis = rng.standard_normal((2, 3))
+    if min(grid.shape3) < THIN:
+        normal = grid.affine[:3, np.argmin(grid.shape3)] / grid.voxel_mm[np.argmin(grid.shape3)]
+        shift, axis = shift - (shift @ normal) * normal, (axis @ normal) * normal
+    return tuple(
+        each / np.linalg.norm(each) * rng.uniform(0, most) for each, most in ((shift, most_mm), (axis, most_deg))
+    )
+
+
+def _move(
+    protocol: SignalModel, images: Array, grid: Grid, options: PhantomOptions, sigma: float, threads: int
+) -> list[dict[str, Any]]:
+    """Move each shot of the noiseless `images` after the first, and then add the noise. Returns the motions."""
+    if grid.affine is None or options.motion is None:
+        raise PerkError("--motion needs maps whose headers give their position. Save them as NIfTI.")
+    rng, motions = np.random.default_rng([options.seed, 1]), []
+    centre = grid.affine[:3] @ np.append((np.array(grid.shape3) - 1) / 2, 1)
+    for shot in list(dict.fromkeys(protocol.shots))[1:]:
+        translation, rotation = _random_motion(grid, *options.motion, rng)
+        back = np.linalg.inv(rigid_matrix(translation, rotation, centre) @ grid.affine) @ grid.affine
+        rows = [row for row, own in enumerate(protocol.shots) if own == shot]
+        for row in rows:
+            volume = images[row].reshape(grid.shape3, order="F")
+            images[row] = resampled(volume, back, grid.shape3, threads=threads).ravel(order="F")
+        names = [protocol.images[row].name for row in rows]
+        motions.append({"images": names, "translation_mm": translation.tolist(), "rotation_deg": rotation.tolist()})
+    for span in spans(grid.size, 2**16):
+        images[:, span] = add_noise(images[:, span].real, sigma, protocol.signed, rng)
+    return motions
 
 
 def simulate_to_folder(protocol_path: Path, options: PhantomOptions, output: Output, threads: int) -> None:
@@ -54,7 +94,8 @@ def simulate_to_folder(protocol_path: Path, options: PhantomOptions, output: Out
     protected = [*protocol_files(path, protocol), *given, *([options.tissues] if options.tissues else [])]
     with ResultSet(output.out, "simulation.json").open(planned, output.overwrite, protected) as results:
         with journal.stage("simulate"):
-            images = noisy_images(protocol, values, sigma, options.seed, threads)
+            images = noisy_images(protocol, values, None if options.motion else sigma, options.seed, threads)
+            motions = _move(protocol, images, truth.grid, options, sigma, threads) if options.motion else None
         with journal.stage("write"):
             for name, rows in groups.items():
                 first = protocol.images[rows[0]]
@@ -70,6 +111,12 @@ def simulate_to_folder(protocol_path: Path, options: PhantomOptions, output: Out
                 write_image(results.path(f"{name}.{form}"), form, truth.grid, name, volume, threads)
         results.write_text("truth/labels.tsv", tsv(("index", "name"), truth.names.items()))
         results.write_marker(
-            {"version": __version__, "protocol": protocol.as_data(), "sigma": sigma, "seed": options.seed}
+            {
+                "version": __version__,
+                "protocol": protocol.as_data(),
+                "sigma": sigma,
+                "seed": options.seed,
+                "motion": motions,
+            }
         )
     journal.note(f"wrote {len(images)} images of {truth.grid}, with σ = {sigma:g}, in {output.out}")

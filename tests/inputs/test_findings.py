@@ -14,7 +14,7 @@ from scipy import ndimage
 from perk_cli.runtime.catalogue import CATALOGUE, NOTICE
 from tests import bloch
 from tests.helpers import codes, edit_json, invoke, perk, read, record, refused
-from tests.inputs import test_mp2rage
+from tests.inputs import test_coils, test_mp2rage
 from tests.phantom import (
     AFFINE,
     KAPPA,
@@ -319,6 +319,27 @@ def uni_without_magnitudes():
     yield estimate(["uni.nii.gz"], kappa="0.85")
     perk("init --out p.yaml --overwrite", test_mp2rage.ASKED, files)
     yield estimate(map(str, files), kappa="0.85")
+
+
+@scenario("not-registered")
+def a_wrong_position():
+    files = vfa()
+    write("fa18", noisy(ndimage.shift(spgr(18), (0, 10, 0), order=1)))
+    yield estimate(files, "--register")
+    yield estimate(vfa(), "--register")
+    assert_right()
+
+
+@scenario("no-background")
+def masked_coils():
+    vfa(test_coils.ANGLES)
+    images = np.moveaxis(test_coils.coil_images(4, 2)[0], (0, 1), (3, 4))
+    for kept in (OBJECT[..., None, None], 1):
+        files = [
+            write(f"fa{a}", (images * kept)[..., n, :], dtype=np.complex64) for n, a in enumerate(test_coils.ANGLES)
+        ]
+        yield estimate(files, "--coil-axis 3")
+        assert_right()
 
 
 @scenario("snr-untrained")

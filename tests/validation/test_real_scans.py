@@ -1,6 +1,5 @@
 """Scanner data against other tools' fits and NIST's values. `pytest -rP` shows the figures."""
 
-import csv
 import json
 from functools import partial
 from itertools import combinations
@@ -14,17 +13,13 @@ from scipy import io, ndimage, optimize
 
 from perk_cli import estimate, load_protocol, simulate, train
 from tests import bloch
-from tests.helpers import DATA, glob, needs_shared, perk, read, record, rmse, warned
+from tests.helpers import DATA, glob, needs_shared, perk, read, record, rmse, table, warned
 
 pytestmark = needs_shared
 QMRLAB, NIST = DATA / "qmrlab", DATA / "nist_phantom"
 T1 = {"T1": {"prior": "loguniform", "range_ms": [10, 10000]}}
 T2 = {"T2": {"prior": "loguniform", "range_ms": [5, 2500]}}
 KAPPA = {"kappa": {"prior": "uniform", "range": [0.5, 1.5]}}
-
-
-def table(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
 
 
 def spgr(tr, angle, m0, t1):

@@ -27,10 +27,15 @@ class Fisp(Sequence):
     complex: bool = True
 
     parameters = (T1, T2, KAPPA, INVERSION)
+    interleaved = True
 
     @property
     def costly(self) -> bool:
         return True
+
+    @property
+    def shots_of(self) -> list[int]:
+        return list(range(self.count))
 
     def signal(self, tissue: Tissue) -> Array:
         angles = tissue.flip(self.each("flip_deg"))

@@ -34,6 +34,7 @@ class Mp2rage(Inverted):
     uni_only: bool | None = None
 
     parameters = (T1, T2STAR, KAPPA, INVERSION)
+    interleaved = True
 
     @property
     def _shots(self) -> list[float]:

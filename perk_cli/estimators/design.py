@@ -1,0 +1,213 @@
+"""Scan design: the settings that minimise the worst relative Cramér-Rao bound over a range of tissue."""
+
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+from scipy.optimize import minimize
+
+from perk_cli.estimators.protocol import DesignSettings, Protocol
+from perk_cli.physics.fisher import relative_bounds
+from perk_cli.physics.noise import PAPER_SIGMA
+from perk_cli.physics.sequence import Sequence
+from perk_cli.physics.signal_model import standard_name
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError, suggest
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.parallel import single_blas
+
+_KNOTS = 10
+_MOST_FREE = 24
+_CANDIDATES = 200
+_STARTS = 8
+_HOPELESS = 30.0
+"""The logarithm of the bound of a protocol that is not valid."""
+
+
+@dataclass(frozen=True)
+class _Free:
+    """One setting of one scan, whose values are `basis` @ its variables. They lie between `low` and `high`."""
+
+    scan: int
+    key: str
+    basis: Array
+    low: float
+    high: float
+
+
+def _basis(scan: Sequence, key: str) -> Array:
+    """A value for each excitation or echo. A long schedule gets knots, and a train stays evenly spaced."""
+    values = np.atleast_1d(getattr(scan, key))
+    if len(values) == 1 or (scan.sequence == "cpmg" and key == "te_ms"):
+        return (values / values.min() if len(values) > 1 else np.ones(1))[:, None]
+    if len(values) > _MOST_FREE:
+        places = np.linspace(0, _KNOTS - 1, len(values))
+        return np.maximum(1 - np.abs(places[:, None] - np.arange(_KNOTS)), 0)
+    owners = np.array(scan.shots_of if key in scan.lists and key != "te_ms" else range(len(values)))
+    return (owners[:, None] == np.unique(owners)).astype(float)
+
+
+def _free_settings(protocol: Protocol, design: DesignSettings) -> list[_Free]:
+    found = {}
+    for label, (low, high) in sorted(design.vary.items(), key=lambda item: "." in item[0]):  # a scan's own limits win
+        name, _, key = label.lower().rpartition(".")
+        choices = {
+            (number, own): f"{images[0].scan}.{own}"
+            for number, (scan, images) in enumerate(zip(protocol.scans, protocol.scan_images, strict=True))
+            for own, value in scan
+            if own.endswith(("_ms", "_deg", "_per_m")) and value is not None
+        }
+        chosen = [
+            place
+            for place, full in choices.items()
+            if place[1] == key and full.lower() == (label.lower() if name else full.lower())
+        ]
+        if not chosen:
+            raise PerkError(f"design.vary: no scan has {label}. {suggest(label, choices.values())}")
+        if not 0 <= low < high:
+            raise PerkError(f"design.vary.{label}: give rising limits, such as [1, 60].")
+        for number, _ in chosen:
+            found[number, key] = _Free(number, key, _basis(protocol.scans[number], key), low, high)
+    return list(found.values())
+
+
+def tissue_axes(protocol: Protocol, design: DesignSettings, points: int) -> dict[str, Array]:
+    """The values of each parameter that the worst case is taken over."""
+    ranges = {standard_name(name, protocol.parameters): value for name, value in design.tissue.items()}
+    for name in ranges.keys() - protocol.priors.keys():
+        raise PerkError(f"design.tissue: {name} is not latent or known. {suggest(name, protocol.priors)}")
+    axes = {}
+    for name, prior in protocol.priors.items():
+        given = ranges.get(name, protocol.parameters[name].default or protocol.parameters[name].typical)
+        if given is None:
+            raise PerkError(f"design.tissue: it lacks {name}. Give a value, or a range as in [800, 1400].")
+        low, high = np.broadcast_to(given, 2).tolist()
+        if name in ranges and not prior.support[0] <= low <= high <= prior.support[1]:
+            raise PerkError(
+                "design.tissue.{}: give a rising range within its prior, {:g} to {:g}.".format(name, *prior.support)
+            )
+        axes[name] = np.unique(np.linspace(low, high, points))
+    return axes
+
+
+def bounds_over(protocol: Protocol, design: DesignSettings, axes: dict[str, Array]) -> dict[str, Array]:
+    """The relative bound of each map that counts, on the grid of `axes`."""
+    names = ["M0", *protocol.latent]
+    wanted = [standard_name(name, protocol.parameters) for name in design.maps]
+    for name in set(wanted) - set(names):
+        raise PerkError(f"design.maps: {name} is not estimated. {suggest(name, names)}")
+    wanted = wanted or [name for name, prior in protocol.latent.items() if prior.flag_bounds and name != "b_over_a"]
+    grids = np.meshgrid(*axes.values(), indexing="ij")
+    bounds = relative_bounds(protocol, dict(zip(axes, map(np.ravel, grids), strict=True)), design.sigma or PAPER_SIGMA)[
+        0
+    ]
+    return {name: bounds[names.index(name)].reshape(grids[0].shape) for name in wanted or names[1:]}
+
+
+def total_tr_ms(protocol: Protocol) -> float:
+    """The sum of TR over all excitations, which is what the examination's duration grows with."""
+    return sum(scan.total_tr_ms for scan in protocol.scans)
+
+
+class _Search:
+    """The variables are shares of their ranges, from 0 to 1."""
+
+    def __init__(self, protocol: Protocol, design: DesignSettings) -> None:
+        self.protocol, self.design, self.free = protocol, design, _free_settings(protocol, design)
+        self.axes = tissue_axes(protocol, design, 3)
+        self.count = sum(bound.size for bound in bounds_over(protocol, design, self.axes).values())
+        self.costs = lru_cache(256)(self._costs)
+
+    def start(self) -> Array:
+        """The protocol's own settings, as near as the limits allow."""
+        shares = []
+        for free in self.free:
+            values = np.linalg.lstsq(free.basis, np.atleast_1d(getattr(self.protocol.scans[free.scan], free.key)))[0]
+            shares.append((values - free.low) / (free.high - free.low))
+        return np.clip(np.concatenate(shares), 0, 1)
+
+    def scans(self, shares: Array, digits: int = 12) -> list[Sequence]:
+        """Not yet validated."""
+        scans, used = list(self.protocol.scans), 0
+        for free in self.free:
+            own = free.low + shares[used : used + free.basis.shape[1]] * (free.high - free.low)
+            values = (free.basis @ own.round(digits)).round(digits).tolist()
+            was: Any = getattr(scans[free.scan], free.key)
+            setting = values[0] if isinstance(was, float) else type(was)(values)
+            scans[free.scan], used = scans[free.scan].model_copy(update={free.key: setting}), used + len(own)
+        return scans
+
+    def protocol_at(self, shares: Array, digits: int = 12) -> Protocol | None:
+        """None where the sequences refuse the settings."""
+        try:
+            scans = tuple(type(scan).model_validate(dict(scan)) for scan in self.scans(shares, digits))
+        except ValidationError:
+            return None
+        return self.protocol.model_copy(update={"scans": scans})
+
+    def _costs(self, shares: tuple[float, ...]) -> Array:
+        """The logarithm of every bound."""
+        protocol = self.protocol_at(np.array(shares))
+        if protocol is None:
+            return np.full(self.count, _HOPELESS)
+        with np.errstate(all="ignore"):
+            bounds = np.concatenate([each.ravel() for each in bounds_over(protocol, self.design, self.axes).values()])
+            return np.minimum(np.nan_to_num(np.log(bounds), nan=_HOPELESS), _HOPELESS)
+
+    def slack(self, shares: Array) -> Array:
+        """What must not be negative: the time that is left, and the room for each echo and inversion within its TR."""
+        scans = self.scans(shares)
+        left = [1 - sum(scan.total_tr_ms for scan in scans) / (self.design.total_tr_ms or np.inf)]
+        for number in sorted({free.scan for free in self.free if free.key in ("tr_ms", "te_ms", "ti_ms")}):
+            scan = scans[number]
+            for key in sorted({"te_ms", "ti_ms"} & scan.lists.keys()) if "tr_ms" in scan.lists else ():
+                room = 0.5 if scan.sequence == "dess" else 0.99
+                left += (room - np.divide(scan.each(key), scan.each("tr_ms"))).tolist()
+        return np.array(left)
+
+    def descend(self, start: Array) -> Array:
+        """Minimise a ceiling that every bound must stay under, which is smooth where their maximum is not."""
+        constraints = [
+            {"type": "ineq", "fun": lambda x: x[-1] - self.costs(tuple(x[:-1]))},
+            {"type": "ineq", "fun": lambda x: self.slack(x[:-1])},
+        ]
+        found = minimize(
+            lambda x: x[-1],
+            np.append(start, self.costs(tuple(start)).max()),
+            jac=lambda x: np.eye(len(x))[-1],
+            method="SLSQP",
+            bounds=[(0, 1)] * len(start) + [(None, None)],
+            constraints=constraints,
+            options={"maxiter": 25 if self.protocol.costly else 150, "eps": 1e-5, "ftol": 1e-7},
+        )
+        return np.clip(found.x[:-1], 0, 1)
+
+    def worst(self, shares: Array) -> float:
+        """With a heavy price on what is not allowed."""
+        return float(self.costs(tuple(shares)).max()) + _HOPELESS * (self.slack(shares).min() < -1e-5)
+
+
+def best_design(protocol: Protocol, seed: int, journal: Journal) -> Protocol:
+    """The best of descents from the protocol's own settings and from the most promising of many random ones."""
+    assert protocol.design
+    search, rng = _Search(protocol, protocol.design), np.random.default_rng(seed)
+    if any(free.key == "tr_ms" for free in search.free) and not protocol.design.total_tr_ms:
+        raise PerkError(f"design: TR varies, so it needs total_tr_ms. This protocol's is {total_tr_ms(protocol):g}.")
+    own = search.start()
+    # Squared shares favour the short times and small angles that most optima have.
+    candidates = np.square(rng.random((_CANDIDATES // (10 if protocol.costly else 1), len(own))))
+    ranked = sorted(
+        candidates, key=lambda shares: search.costs(tuple(shares)).max() - 3 * min(search.slack(shares).min(), 0)
+    )
+    starts = [own, *ranked[: 1 if protocol.costly else _STARTS]]
+    with single_blas(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        ends = [search.descend(start) for start in journal.progress(starts, len(starts), "starts")]
+    best = min([own, *ends], key=search.worst)
+    designed = search.protocol_at(best, 2) or search.protocol_at(best)
+    if designed is None or search.slack(best).min() < -1e-5:
+        raise PerkError("design: no settings within these limits give valid scans within the total TR. Widen them.")
+    return Protocol.model_validate(designed.as_data() | {"design": None})
