@@ -27,14 +27,12 @@ BIDS_NAMES = {"spgr5": "flip-1_VFA", "spgr15": "flip-2_VFA", "dess_e1": "echo-1_
 
 
 def peak_mb(folder, *args):
-    """The largest memory of the command and its workers together, with shared pages counted once."""
+    """The most memory that the command held, by the system's own count."""
     command, peak = [*PERK, *map(str, args), "--quiet", "--threads", str(THREADS)], 0
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as run:
         while run.poll() is None:
             with suppress(OSError, TypeError):
-                family = [run.pid, *Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()]
-                sizes = (re.search(r"Pss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text())[1] for pid in family)
-                peak = max(peak, sum(map(int, sizes)) * 1024 / 1e6)
+                peak = int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{run.pid}/status").read_text())[1]) * 1024 / 1e6
             time.sleep(0.02)
     if run.returncode:
         sys.exit(f"{command} failed")

@@ -338,12 +338,46 @@ def fingerprinting(folder):
     )
 
 
+def real_physics(folder):
+    """A slice profile and a spoiler, beside hard pulses, on brain-like tissue."""
+    rng, count = np.random.default_rng(0), 5000
+    tissue = {
+        "T1": rng.uniform(600, 1800, count),
+        "T2": rng.uniform(40, 200, count),
+        "kappa": rng.uniform(0.7, 0.99, count),
+    }
+    hard, sliced, spoiled = (perk_cli.load_protocol(f"{name}.yaml").as_data() for name in ("cpmg", "cpmg", "spgr_dess"))
+    sliced["scans"][0]["slice_profile"] = {"time_bandwidth": 2}
+    sliced["latent"]["kappa"]["range"] = [0.4, 1.4]
+    sliced["whole_scan"] = {"refocus_width": {"prior": "loguniform", "range": [0.8, 40]}}
+    spoiled["scans"][2] |= {"spoiler_mt_per_m": 40, "spoiler_ms": 3}
+    spoiled["fixed"] = {"diffusivity": 0.8}
+
+    def prepared(data):
+        protocol, start = perk_cli.load_protocol(data), time.perf_counter()
+        model, training = perk_cli.train(protocol, threads=THREADS), time.perf_counter() - start
+        values = {name: tissue.get(name, 1.4) for name in protocol.priors}
+        images = np.tile(perk_cli.simulate(protocol, values, sigma=0.005 if not protocol.known else PAPER_SIGMA), 400)
+        known = {name: np.tile(tissue[name], 400) for name in protocol.known}
+        return partial(perk_cli.estimate, model, images, known=known, threads=THREADS), training
+
+    plain = prepared(hard)[0]
+    for label, data in (("`cpmg` with a slice profile", sliced), ("SPGR + DESS with diffusion", spoiled)):
+        run, training = prepared(data)
+        row(
+            f"{label}, 2 M voxels",
+            "hard-pulse `cpmg`",
+            f"{alternate(run, plain)[0]:.1f}× its time",
+            f"training {training:.1f} s",
+        )
+
+
 def sequences(folder):
     """Every bundled protocol on tissue from its whole prior, at an SNR of 100."""
     table("Protocol", "Training, s", "M voxels/s", "Against the first release", "Median error", "Off by over half")
     for path in sorted(BUNDLED.glob("*.yaml")):
         protocol, start = perk_cli.load_protocol(path), time.perf_counter()
-        if protocol.training.raw:
+        if protocol.training.raw or protocol.design:
             continue
         model = perk_cli.train(protocol, threads=THREADS)
         training = time.perf_counter() - start
@@ -388,6 +422,7 @@ if __name__ == "__main__":
         paper_training,
         vpm,
         fingerprinting,
+        real_physics,
         sequences,
     ):
         if benchmark.__name__ in sys.argv[2:] or not sys.argv[2:]:

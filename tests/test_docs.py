@@ -43,4 +43,4 @@ def test_the_command_reference_is_current_and_every_help_works():
     assert (ROOT / "docs/commands.md").read_text("utf-8") == GENERATOR["reference"](), "run make docs"
     assert (ROOT / "docs/findings.md").read_text("utf-8") == GENERATOR["findings"](), "run make docs"
     for path, _ in GENERATOR["commands"]():
-        assert "Usage:" in perk(path.removeprefix("perk"), "--help").stdout
+        assert perk(path.removeprefix("perk"), "--help").stdout.splitlines()[-1].startswith(f"  {path} ")

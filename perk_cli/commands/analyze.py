@@ -11,7 +11,7 @@ def _tissues(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...])
     return [shared.assignments(text.split(","), shared.Number()) for text in texts]
 
 
-@click.command("analyze", cls=shared.Command)
+@click.command("analyze", cls=shared.Command, epilog="perk analyze --config spgr_dess.yaml --at T1=832,T2=79.6")
 @shared.model
 @shared.config(required=False)
 @click.option(

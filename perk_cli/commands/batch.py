@@ -17,7 +17,7 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str | None) -> tupl
     return int(found[1]), int(found[2])
 
 
-@click.command("batch", cls=shared.Command)
+@click.command("batch", cls=shared.Command, epilog="perk batch study study/derivatives/perk participant --mask auto")
 @click.argument("bids_dir", type=shared.PATH)
 @click.argument("out_dir", type=shared.PATH)
 @click.argument("level", type=click.Choice(["participant", "group"]))

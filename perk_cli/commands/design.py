@@ -7,7 +7,7 @@ from perk_cli.commands import shared
 from perk_cli.runtime.options import Output
 
 
-@click.command("design", cls=shared.Command)
+@click.command("design", cls=shared.Command, epilog="perk design --config design.yaml")
 @shared.config(required=True)
 @shared.out("perk_design")
 @click.option("--seed", type=shared.SEED, default=0, help="Seeds the search's starts. Default: 0.")

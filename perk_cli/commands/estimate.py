@@ -5,7 +5,11 @@ import click
 from perk_cli.commands import shared
 
 
-@click.command("estimate", cls=shared.Command)
+@click.command(
+    "estimate",
+    cls=shared.Command,
+    epilog="perk estimate --model model.h5 --images *.nii.gz --kappa b1.nii.gz --mask auto",
+)
 @shared.model
 @shared.config(required=False)
 @shared.mapping

@@ -16,7 +16,7 @@ _SETTINGS = (
 )
 
 
-@click.command("holdout", cls=shared.Command)
+@click.command("holdout", cls=shared.Command, epilog="perk holdout --config spgr_dess.yaml")
 @shared.config(required=True)
 @shared.out("perk_holdout")
 @click.option(

@@ -7,7 +7,7 @@ from perk_cli.commands import shared
 from perk_cli.runtime.options import Hints
 
 
-@click.command("init", cls=shared.Command)
+@click.command("init", cls=shared.Command, epilog="perk init *.nii.gz --out protocol.yaml")
 @click.argument("files", nargs=-1, required=True)
 @shared.hints
 @click.option("--any-grid", is_flag=True, help="Join scans on different grids, which must then be registered.")

@@ -29,12 +29,12 @@ def _run(method: str, given: dict[str, Any]) -> None:
     kappa_to_file(how, shared.take(Inputs, given), given["out"], given["overwrite"], shared.new_journal())
 
 
-@click.group("kappa")
+@click.group("kappa", epilog="\b\nExample:\n  perk kappa afi --images afi.nii.gz")
 def command() -> None:
-    """Make a κ (B1) map from the scans that measure it."""
+    """Make a B1 (κ) map from the scans that measure it."""
 
 
-@command.command(cls=shared.Command)
+@command.command(cls=shared.Command, epilog="perk kappa afi --images afi.nii.gz --flip-deg 60 --tr-ms 20 100")
 @shared.images(True, "The two images, in the order of --tr-ms, or one file with both.")
 @click.option("--flip-deg", type=_ANGLE, help="The nominal angle. Default: the sidecars'.")
 @click.option(
@@ -50,7 +50,7 @@ def afi(**given: Any) -> None:
     _run("afi", given)
 
 
-@command.command(cls=shared.Command)
+@command.command(cls=shared.Command, epilog="perk kappa dam --images fa60.nii.gz fa120.nii.gz --flip-deg 60")
 @shared.images(True, "The images at the nominal angle and at twice that.")
 @click.option("--flip-deg", type=shared.Number(5, 90), help="The smaller angle. Default: the sidecars'.")
 @_COMMON
@@ -59,7 +59,9 @@ def dam(**given: Any) -> None:
     _run("dam", given)
 
 
-@command.command("bloch-siegert", cls=shared.Command)
+@command.command(
+    "bloch-siegert", cls=shared.Command, epilog="perk kappa bloch-siegert --images plus.nii minus.nii --shift-deg 40"
+)
 @shared.images(True, "Complex or phase images, with the pulse at +ω and then at −ω.")
 @click.option(
     "--shift-deg",

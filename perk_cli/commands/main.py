@@ -24,8 +24,15 @@ from perk_cli.commands import (
     train,
     vpm,
 )
+from perk_cli.commands import map as map_all
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.journal import log
+
+_SECTIONS = {
+    "Make maps": (map_all, batch),
+    "Step by step": (init, kappa, train, estimate, report),
+    "Plan and test a protocol": (design, analyze, simulate, holdout, vpm),
+}
 
 
 class _Stderr(logging.Handler):
@@ -40,6 +47,11 @@ class _Perk(click.Group):
         log.setLevel(logging.INFO)
         return super().main(*args, **settings)
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, modules in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(f"{m.command.name:9}", m.command.get_short_help_str(90)) for m in modules])
+
     def invoke(self, ctx: click.Context) -> None:
         try:
             super().invoke(ctx)
@@ -50,15 +62,20 @@ class _Perk(click.Group):
             ctx.exit(1)
 
 
-@click.group(cls=_Perk, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    cls=_Perk,
+    epilog="Start with: perk map FOLDER",
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="perk")
 @shared.quiet
 def perk() -> None:
-    """Fast MRI relaxometry: M0, T1 and T2 maps by kernel regression."""
+    """Fast MRI relaxometry: T1, T2 and T2* maps by kernel regression."""
 
 
-for module in (init, simulate, train, estimate, vpm, holdout, analyze, design, kappa, report, batch):
-    perk.add_command(module.command)
+for modules in _SECTIONS.values():
+    for module in modules:
+        perk.add_command(module.command)
 
 
 def _stop(number: int, frame: FrameType | None) -> None:

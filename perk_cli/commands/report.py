@@ -5,7 +5,7 @@ import click
 from perk_cli.commands import shared
 
 
-@click.command("report", cls=shared.Command)
+@click.command("report", cls=shared.Command, epilog="perk report perk_maps --labels regions.nii.gz")
 @click.argument("maps_dir", type=shared.PATH)
 @click.option(
     "--labels",

@@ -33,6 +33,10 @@ class Many(click.Option):
 class Command(click.Command):
     """A command that understands options of the class `Many`, and whose refusals ask only for flags that it has."""
 
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """The epilog is an example, and stays on one line so that it can be copied."""
+        formatter.write(f"\nExample:\n  {self.epilog}\n")
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         greedy = {flag for param in self.params if isinstance(param, Many) for flag in param.opts}
         spread: list[str] = []
@@ -263,7 +267,7 @@ scan_inputs = stack(
     click.option(
         "--kappa",
         metavar="FILE|NUMBER",
-        help="The flip-angle (B1) map, as a ratio or percent. 1 means nominal angles.",
+        help="The B1 (flip-angle, κ) map, as a ratio or percent. 1 means nominal angles.",
     ),
     kappa_scale,
     named("--known", metavar="NAME=FILE", help="Another known map, or a number. Repeat for more."),

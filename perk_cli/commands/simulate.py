@@ -6,7 +6,7 @@ from perk_cli.commands import shared
 from perk_cli.runtime.options import Output
 
 
-@click.command("simulate", cls=shared.Command)
+@click.command("simulate", cls=shared.Command, epilog="perk simulate --config mp2rage.yaml --out scan")
 @shared.config(required=True)
 @shared.out("perk_sim")
 @click.option(

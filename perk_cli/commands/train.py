@@ -7,7 +7,7 @@ from perk_cli.commands import shared
 from perk_cli.runtime.options import Inputs, Output
 
 
-@click.command("train", cls=shared.Command)
+@click.command("train", cls=shared.Command, epilog="perk train --config spgr_dess.yaml --out model.h5")
 @shared.config(required=True)
 @click.option("--out", type=shared.PATH, help="The model file. Default: the protocol's name, with .h5.")
 @shared.overwrite

@@ -5,7 +5,9 @@ import click
 from perk_cli.commands import shared
 
 
-@click.command("vpm", cls=shared.Command)
+@click.command(
+    "vpm", cls=shared.Command, epilog="perk vpm --config spgr_dess.yaml --images *.nii.gz --kappa b1.nii.gz --mask auto"
+)
 @shared.config(required=True)
 @shared.mapping
 @click.option(

@@ -156,7 +156,7 @@ def refine(
         cost, scale, step, fall, along = _gauss_newton(forward, given[0], given[2], last, careful)
         length = largest(step)
         # Damping shortens a step without bringing the minimum nearer, so a damped voxel must go on for longer.
-        share = np.where(last.damping > 100 * _LEAST_DAMPING, np.float32(0.1), np.float32(1))
+        share = np.where(last.damping > 100 * _LEAST_DAMPING, 0.1 / (1 + 300 * last.damping), np.float32(1))
         tolerance = np.where(
             number > _STRICT_STEPS, np.float32(settings.tolerance), np.float32(settings.tolerance / strictness)
         )

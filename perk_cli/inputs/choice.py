@@ -27,12 +27,12 @@ def is_one_train(files: list[Series]) -> bool:
     return named or len(files) == 1 or max(_values(files, "echo"), default=0) > 1
 
 
-def _varies_in_tr(files: list[Series]) -> bool:
+def varies_in_tr(files: list[Series]) -> bool:
     """Whether TR is varied on purpose: there are three or more, or each has the same echoes."""
     echoes: dict[float, set[float | None]] = {}
     for settings in (each.settings for series in files for each in series.volumes.values()):
         echoes.setdefault(settings.get("tr_ms", 0), set()).add(settings.get("te_ms"))
-    if max(echoes) < 1.5 * min(echoes) or not min(echoes):
+    if not echoes or max(echoes) < 1.5 * min(echoes) or not min(echoes):
         return False
     return len(echoes) > 2 or echoes[min(echoes)] == echoes[max(echoes)]
 
@@ -42,7 +42,7 @@ def best_sequence(usual: str, files: list[Series], alone: bool) -> tuple[str, st
 
     Unless they are `alone`, they share M0 with scans of other sequences.
     """
-    if usual == "se" and _varies_in_tr(files) and is_built_in("vtr"):
+    if usual == "se" and varies_in_tr(files) and is_built_in("vtr"):
         return "vtr", ", at several TRs"
     if usual == "se" and is_one_train(files):
         return "cpmg", ", in one train of echoes"

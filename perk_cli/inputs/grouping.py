@@ -1,4 +1,4 @@
-"""Which files can be fitted together. `perk init` and `perk batch` group them in this one way."""
+"""Which files can be fitted together. `perk init`, `perk batch` and `perk map` group them in this one way."""
 
 import re
 from collections import Counter
@@ -13,6 +13,7 @@ from perk_cli.files.sidecars import read_sidecar
 from perk_cli.inputs.choice import best_sequence
 from perk_cli.inputs.identify import MAGNITUDE, UNI, sequence_for
 from perk_cli.inputs.parts import first_echoes, has_sign, join_parts
+from perk_cli.inputs.repeats import separate_fits, without_copies
 from perk_cli.inputs.series import Series, describe, expand, natural_key
 from perk_cli.physics.registry import sequence_class
 from perk_cli.runtime.errors import PerkError
@@ -160,6 +161,11 @@ def group(files: list[Series], hints: Hints) -> Grouping:
         on_grids = [placed] if hints.any_grid else on_grids
         max(on_grids, key=len).extend(member for member in members if not member.series.source)
         for alike in filter(None, (_with_parts(alike, omitted) for alike in on_grids)):
-            groups.append(_without_odd_ones(alike if hints.sequence else _settled(alike), omitted))
+            own = {member.series: member for member in alike}
+            kept = without_copies(list(own))
+            omitted += [Omission(series.label, "a copy of another file") for series in own if series not in kept]
+            for part in separate_fits(kept, alike[0].sequence):
+                fit = [own[series] for series in part]
+                groups.append(_without_odd_ones(fit if hints.sequence else _settled(fit), omitted))
     groups.sort(key=lambda members: -sum(len(member.series.volumes) for member in members))
     return Grouping(groups, omitted)

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from perk_cli.estimators.protocol import Protocol
+from perk_cli.files.grid import reorientation
 from perk_cli.files.protocol_file import explain
 from perk_cli.files.sidecars import KEYS
 from perk_cli.inputs import advice
@@ -139,9 +140,8 @@ def propose_for(members: list[Member], hints: Hints) -> Proposal:
     )
 
 
-def propose(names: Iterable[str], hints: Hints) -> Proposal:
-    """The protocol of the largest group among the files `names` that gives one. Its findings name every other file."""
-    names = list(names)
+def checked_hints(hints: Hints) -> Hints:
+    """With the sequence in lower case. An unknown sequence or key is refused."""
     forced = hints.sequence and hints.sequence.lower()
     try:
         if forced:
@@ -149,9 +149,16 @@ def propose(names: Iterable[str], hints: Hints) -> Proposal:
     except SettingError as error:
         raise PerkError(f"--sequence: {error}") from error
     require_known_keys(hints)
+    return replace(hints, sequence=forced)
+
+
+def propose(names: Iterable[str], hints: Hints) -> Proposal:
+    """The protocol of the largest group among the files `names` that gives one. Its findings name every other file."""
+    names = list(names)
+    hints = checked_hints(hints)
     files = open_series(names, hints.volumes)
     has_map = any(series.sidecar.suffix == "TB1map" for series in files)
-    hints = replace(hints, sequence=forced, has_kappa=hints.has_kappa or has_map)
+    hints = replace(hints, has_kappa=hints.has_kappa or has_map)
     grouping = group(files, hints)
     by_cause: dict[str, list[str]] = {}
     for each in grouping.omitted:
@@ -186,7 +193,9 @@ def _left_out(grouping: Grouping, chosen: list[Member]) -> list[Finding]:
         labels = listing((member.series.label for member in members), 4)
         if members is not chosen:
             same_kind = {member.sequence for member in members} & {member.sequence for member in chosen}
-            why = "on another grid" if same_kind else f"{members[0].why}, which is another set of scans"
-            code = "left-out" if same_kind or len(members) == 1 else "not-in-protocol"
+            grids = [own[0].series.source.grid for own in (members, chosen) if own[0].series.source]
+            elsewhere = same_kind and len(grids) == 2 and not reorientation(*grids)
+            why = "on another grid" if elsewhere else f"{members[0].why}, which is another set of scans"
+            code = "left-out" if elsewhere or len(members) == 1 else "not-in-protocol"
             found.append(finding(code, f"left out {labels}: {why}."))
     return found

@@ -3,6 +3,7 @@
 from typing import Any
 
 from perk_cli.inputs.proposal import Proposal
+from perk_cli.runtime.privacy import as_plain_text
 
 _COMMENTS = {
     "scans": "from the sidecars, with times in ms; a list gives one image for each value",
@@ -31,7 +32,7 @@ def protocol_yaml(proposal: Proposal) -> str:
         "# The sidecars could not tell:",
     ]
     lines += [f"# - {text}" for text in proposal.unknowns]
-    lines = ["".join(letter if letter.isprintable() else " " for letter in line) for line in lines]
+    lines = [as_plain_text(line) for line in lines]
     for section, content in proposal.data.items():
         lines.append(f"{section + ':':8} # {_COMMENTS[section]}")
         if section == "scans":

@@ -86,6 +86,7 @@ def mapped_files(
             "status_codes": {code.key: code.value for code in Status},
             "counts": mapped.counts,
             "summary": mapped.summary,
+            "curves": mapped.curves(),
         }
         yield mapped, record
 

@@ -1,10 +1,10 @@
 """Every voxel of a surveyed image set through an estimator, block by block."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from perk_cli.files.stores import Storage, Store, Voxels
 from perk_cli.inputs.image_set import ImageSet, Selection
 from perk_cli.inputs.survey import Survey, sigma_needed
 from perk_cli.mapping import checks
+from perk_cli.mapping.curves import curves_of
 from perk_cli.mapping.misfit import misfit
 from perk_cli.mapping.noise import Noise, settle_noise, with_coils
 from perk_cli.mapping.rates import rate_names, rates_of
@@ -44,6 +45,7 @@ class Mapped:
     summary: dict[str, float]
     coils: float
     whole_scan: dict[str, float]
+    curves: Callable[[], dict[str, Any]]
 
 
 def float_maps(protocol: SignalModel, options: FitOptions) -> list[str]:
@@ -206,4 +208,5 @@ def map_images(
         summary | {"marked": float(np.mean(~good))},
         noise.coils,
         whole_scan,
+        partial(curves_of, fitter.forward, image_set.grid, found, status, values),
     )

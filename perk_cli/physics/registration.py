@@ -14,7 +14,7 @@ _SAMPLES = (20_000, 40_000, 120_000)
 _SEED = 1
 _LEAST_VOXELS = 0.1
 _SMALL_VOXELS = 0.3
-_LEAST_GAIN, _LEAST_GAIN_IF_SMALL = 1.001, 1.015
+_MARGIN, _LEAST_GAIN_IF_SMALL = 1.004, 1.015
 """How much better the edges must agree. Resampling blurs, so a small motion must earn it."""
 _MOST_DEGREES = 20
 _MOST_SHARE = 0.2
@@ -101,17 +101,20 @@ def _gradients(volume: Array, axes: list[int]) -> Array:
     return slopes / np.sqrt(energy + energy.mean() + 1e-30)
 
 
-def _gain(fixed: Array, moving: Array, voxel_mm: Array, axes: list[int], matrix: Array) -> float:
-    """How many times better the edges agree after `matrix`. This measure shares nothing with the one that found it."""
+def _gains(fixed: Array, moving: Array, voxel_mm: Array, axes: list[int], matrix: Array) -> tuple[float, float]:
+    """How many times better the edges agree after `matrix`: than before, and than after its opposite.
+
+    The opposite blurs alike. This measure shares nothing with the one that found the motion.
+    """
     least_mm = working_mm(fixed.shape, voxel_mm)
     (still, blocks), (moved, _) = (coarsened(volume, voxel_mm, least_mm) for volume in (fixed, moving))
     matrix = np.linalg.inv(blocks) @ matrix @ blocks
     edges, inside = _gradients(still, axes), covered(matrix, moved.shape, still.shape)
-    before, after = (
-        np.square((edges * _gradients(volume, axes)).sum(axis=0))[inside].sum(dtype=float)
-        for volume in (moved, resampled(moved, matrix, still.shape))
+    before, after, opposite = (
+        np.square((edges * _gradients(volume, axes)).sum(axis=0))[inside].sum(dtype=float) + 1e-30
+        for volume in (moved, *(resampled(moved, each, still.shape) for each in (matrix, np.linalg.inv(matrix))))
     )
-    return float(after / (before + 1e-30))
+    return float(after / before), float(after / opposite)
 
 
 def largest_move(matrix: Array, shape: tuple[int, ...]) -> Array:
@@ -138,9 +141,9 @@ def register(fixed: Array, moving: Array, voxel_mm: Array) -> Verdict:
     matrix = np.linalg.inv(scale) @ in_mm @ scale
     if is_still(matrix, fixed.shape):
         return Verdict("still", matrix)
-    gain = _gain(fixed / fixed.max(), moving / moving.max(), voxel_mm, axes, matrix)
+    gain, over_opposite = _gains(fixed / fixed.max(), moving / moving.max(), voxel_mm, axes, matrix)
     is_small = np.linalg.norm(largest_move(matrix, fixed.shape)) < _SMALL_VOXELS
-    if gain < _LEAST_GAIN:
+    if gain < 1 / _MARGIN or over_opposite < _MARGIN:
         return Verdict("still" if is_small else "worse", identity)
     if is_small and gain < _LEAST_GAIN_IF_SMALL:
         return Verdict("still", matrix)

@@ -1,6 +1,7 @@
 """The page on one run."""
 
 import base64
+import re
 import shlex
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,7 +13,7 @@ from perk_cli.files.atomic import replacing
 from perk_cli.files.images import companions
 from perk_cli.files.record import report_names
 from perk_cli.files.text import tsv
-from perk_cli.report import figures
+from perk_cli.report import figures, plots
 from perk_cli.report.regions import ERROR_HEADINGS, HEADINGS, region_rows, regions, true_maps
 from perk_cli.report.results import Results
 from perk_cli.runtime.journal import Journal
@@ -40,6 +41,7 @@ def _content(
     parts = regions(results, labels) if labels or truths else []
     pictures: dict[str, list[Any]] = {
         "Maps": [],
+        "Every slice": [],
         "Errors against the truth": [],
         "Uncertainty and residual": [],
     }
@@ -51,9 +53,13 @@ def _content(
             (name, figures.slices(results.view, volume, results.fitted, name, unit, limits, results.bright))
         )
 
-    for name in (name for name in results.files if name != "status"):
+    for name in sorted(results.files.keys() - {"status"}, key=[*results.main, *results.files].index):
         volume, unit = results.volume(name), results.unit(name)
-        draw("Maps" if name in results.estimated else "Uncertainty and residual", name, unit, volume)
+        draw("Uncertainty and residual" if name.endswith(("_sd", "residual")) else "Maps", name, unit, volume)
+        if name in results.main:
+            limits = figures.window(name, volume[results.bright])
+            if sheet := figures.mosaic(results.view, volume, results.fitted, name, unit, limits):
+                pictures["Every slice"].append((f"{name} mosaic", sheet))
         truth = None
         if name in truths:
             truth = results.read(str(truths[name])) * (1e-3 if unit == "s" else 1)
@@ -61,6 +67,24 @@ def _content(
         if name in results.estimated:
             rows += region_rows(results, parts, name, volume, truth)
     return pictures, rows
+
+
+def _title(results: Results) -> str:
+    """The subject, if the record or a BIDS name tells it, then the maps and the sequences."""
+    first = next(iter(results.record["images"].values()))["file"]
+    named = re.search(r"sub-[A-Za-z0-9]+(_ses-[A-Za-z0-9]+)?", Path(first).name)
+    sequences = dict.fromkeys(
+        scan["sequence"].upper().replace("_", "-") for scan in results.record["protocol"]["scans"]
+    )
+    what = f"{', '.join(results.main)} from {' + '.join(sequences)}"
+    subject = results.record.get("name") or (named and named[0])
+    return f"{subject}: {what}" if subject else what
+
+
+def _findings(record: dict[str, Any]) -> list[dict[str, str]]:
+    """The first release recorded only the text of warnings."""
+    older = [{"code": "", "level": "warning", "message": text, "remedy": ""} for text in record.get("warnings", [])]
+    return record.get("findings", older)
 
 
 def write_report(
@@ -87,7 +111,10 @@ def write_report(
         motion = results.record.get("registration") or {}
         html = render(
             "run.html",
-            title=results.record.get("name") or results.path.absolute().parent.name,
+            title=_title(results),
+            findings=_findings(results.record),
+            medians={name: results.unit(name) for name in results.main if name in results.record["summary"]},
+            curves=results.record.get("curves") and plots.curves(results.record["curves"]),
             record=results.record,
             command=shlex.join(results.record.get("command", [])),
             pictures=pictures,

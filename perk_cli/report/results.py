@@ -35,7 +35,10 @@ def _record_path(place: Path) -> Path:
 
 
 class Results:
-    """`fitted` are the voxels that hold a value, and `bright` those of them that are clearly tissue."""
+    """`fitted` are the voxels that hold a value, and `bright` those of them that are clearly tissue.
+
+    `main` are the maps that the scan is for: not M0, nor what is estimated only to free them.
+    """
 
     def __init__(self, place: Path) -> None:
         self.path = _record_path(place)
@@ -43,6 +46,10 @@ class Results:
             self.record: dict[str, Any] = json.loads(self.path.read_bytes())
             self.files = {name: self.path.with_name(file) for name, file in self.record["maps"].items()}
             self.estimated = ["M0", *self.record["protocol"]["latent"]]
+            latent = self.record["protocol"]["latent"]
+            self.main = [name for name in latent if latent[name].get("flag_bounds", True) and name != "b_over_a"] or [
+                *latent
+            ]
             self._units = {name: self.record["units"][name] for name in self.files if name != "status"}
             self._reference = open_volume(str(self.files["status"]))
             typical_m0 = float(self.record["summary"].get("M0", 0))

@@ -67,6 +67,11 @@ CATALOGUE = {
     ),
     "copied-image": Entry(ERROR, "Two images hold the same voxels", "Give the right file for each image."),
     "blank-image": Entry(ERROR, "An image is zero throughout the object", "Give the right file for it."),
+    "not-converted": Entry(
+        WARNING,
+        "dcm2niix could not convert some DICOM files, which may be damaged or no images",
+        "If a series is missing from the table, export it again.",
+    ),
     # Scans that do not belong together
     "mixed-subjects": Entry(WARNING, "The images differ in subject, examination or scanner", _SAME_SESSION),
     "mixed-normalisation": Entry(
@@ -153,7 +158,7 @@ CATALOGUE = {
     ),
     "no-kappa": Entry(
         WARNING,
-        "A study has no κ map that perk can use for these images, so the nominal angles are used",
+        "No κ map was found that perk can use for these images, so the nominal angles are used",
         "Add a TB1map, with an IntendedFor that names these images or with none.",
     ),
     "kappa-units": Entry(WARNING, "A κ map read as percent could be in degrees", "Settle it with --kappa-scale."),

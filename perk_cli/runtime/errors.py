@@ -7,6 +7,7 @@ from importlib.util import find_spec
 
 _EXTRAS = {
     "report": ("matplotlib", "cmcrameri", "jinja2"),
+    "dicom": ("dcm2niix",),
     "register": ("SimpleITK",),
     "bids": ("bids",),
     "cluster": ("distributed", "dask_jobqueue"),

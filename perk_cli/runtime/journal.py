@@ -11,6 +11,7 @@ from typing import TypeVar
 from perk_cli.runtime.catalogue import ERROR, WARNING
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.findings import Finding, tailored
+from perk_cli.runtime.privacy import Redactor
 
 T = TypeVar("T")
 log = logging.getLogger("perk")
@@ -29,11 +30,12 @@ class Journal:
     flags: frozenset[str] | None = None
     findings: list[Finding] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
+    redact: Redactor = field(default_factory=Redactor)
 
     def note(self, message: str) -> None:
         """Say something that needs no action."""
         if self.chatty and not self.muted:
-            log.info("%s", message)
+            log.info("%s", self.redact(message))
 
     @property
     def warnings(self) -> list[str]:
@@ -44,7 +46,7 @@ class Journal:
         """Log a finding and keep it for the record. An error is raised instead, and None is passed over."""
         if found is None:
             return
-        found = replace(found, remedy=tailored(found.remedy, self.flags, keep=0))
+        found = replace(found, message=self.redact(found.message), remedy=tailored(found.remedy, self.flags, keep=0))
         if found.level == ERROR:
             raise PerkError(f"{found.text} [{found.code}]")
         if found in self.findings:

@@ -5,7 +5,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from perk_cli.files.record import report_names
-from perk_cli.report import figures
+from perk_cli.report import figures, plots
 from perk_cli.report.page import render
 from perk_cli.report.results import Results
 from perk_cli.runtime.errors import PerkError
@@ -40,6 +40,6 @@ def group_page(out_dir: Path, rows: list[Row], keys: list[str]) -> str:
         keys=keys,
         links=links,
         pictures=pictures,
-        spread=figures.spread(spread) if spread else None,
+        spread=plots.spread(spread) if spread else None,
         threshold=OUTLIER_SCORE,
     )

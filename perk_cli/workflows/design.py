@@ -33,7 +33,7 @@ def design_to_folder(protocol_path: Path, output: Output, seed: int, journal: Jo
             require_identifiable(after, jointly=True)
         results.write_text("protocol.yaml", f"# Written by perk design.\n{protocol_text(after)}")
         if "design.png" in names:
-            from perk_cli.report.figures import design_map
+            from perk_cli.report.plots import design_map
 
             labelled = {f"{name} ({before.unit(name)})".removesuffix(" ()"): values for name, values in axes.items()}
             results.path("design.png").write_bytes(design_map(labelled, {name: (old[name], new[name]) for name in old}))

@@ -4,18 +4,14 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from perk_cli.files.atomic import ResultSet
 from perk_cli.files.grid import Reorientation
-from perk_cli.files.images import write_image
-from perk_cli.files.protocol_file import protocol_files
-from perk_cli.files.record import RECORD, report_names
 from perk_cli.files.source import Source
 from perk_cli.inputs.matching import assignment
 from perk_cli.inputs.planning import make_plan
 from perk_cli.mapping.budget import budget
+from perk_cli.mapping.folder import map_to_folder
 from perk_cli.mapping.method import Method
-from perk_cli.mapping.run import closing_record, mapped_files, surveyed
-from perk_cli.mapping.voxels import float_maps
+from perk_cli.mapping.run import surveyed
 from perk_cli.runtime.errors import require_extra
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import FitOptions, Inputs, Output
@@ -25,22 +21,7 @@ def estimate_to_folder(method: Method, inputs: Inputs, options: FitOptions, outp
     """Map one image set, and put its maps, its record and any report in `output.out`."""
     if options.report:
         require_extra("report", "--report")
-    plan = make_plan(method.protocol, inputs, journal)
-    form = output.format or plan.reference.format
-    allowed = budget(plan, options, form)
-    files = {name: f"{name}.{form}" for name in [*float_maps(method.protocol, options), "status"]}
-    planned = [*files.values(), *(report_names(RECORD)[:1] if options.report else ())]
-    protected = [*plan.files, *protocol_files(method.path, method.protocol)]
-    with (
-        ResultSet(output.out, RECORD).open(planned, output.overwrite, protected, report_names(RECORD)) as results,
-        mapped_files(method, plan, allowed, results.scratch, journal) as (mapped, record),
-    ):
-        with journal.stage("write"):
-            for name, values in mapped.maps.items():
-                unit = record["units"].get(name, "")
-                write_image(results.path(files[name]), form, plan.grid, name, values, allowed.options.threads, unit)
-        results.write_marker(record | {"maps": files} | closing_record(journal))
-    journal.note(f"wrote {', '.join(files.values())} and {RECORD} in {output.out}")
+    map_to_folder(method, make_plan(method.protocol, inputs, journal), options, output, journal)
     if options.report:
         from perk_cli.report.page import write_report
 

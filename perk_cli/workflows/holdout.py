@@ -85,7 +85,7 @@ def holdout_to_folder(
         )
         results.write_text("best.yaml", f"# The setting with the least holdout cost.\n{protocol_text(tuned)}")
         if drawn:
-            from perk_cli.report.figures import holdout_map
+            from perk_cli.report.plots import holdout_map
 
             results.path("holdout.png").write_bytes(holdout_map(lambdas, rhos, costs, (own[0], own[1])))
         record = {

@@ -192,3 +192,12 @@ def test_the_learned_signal_model_follows_the_exact_one(trained, name):
         f.linearise(position, known) for f in (forward, type(forward)(forward.protocol, None, forward.subspace))
     )
     assert np.quantile(np.linalg.norm(learned - differenced, axis=1) / np.linalg.norm(exact, axis=0), 0.99) < 3e-3
+
+
+@pytest.mark.parametrize("name", ["mpm", "mp2rage", "megre", "spin_lock", "vfa", "spgr_dess"])
+def test_no_noiseless_voxel_stops_short_with_status_0(trained, name):
+    model = trained(name)
+    truth = model.protocol.draw(20_000, np.random.default_rng(1))
+    maps = estimate(model, simulate(model.protocol, truth), known={key: truth[key] for key in model.protocol.known})
+    first = next(iter(model.protocol.latent))
+    assert abs(maps[first] / truth[first] - 1)[maps.status == 0].max() < 0.02

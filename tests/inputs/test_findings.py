@@ -38,7 +38,7 @@ from tests.phantom import (
 
 SCENARIOS = {}
 # Their remedies are followed in the tests of those commands.
-ELSEWHERE = {"few-images", "no-images", "no-kappa", "no-page"}
+ELSEWHERE = {"few-images", "no-images", "no-kappa", "no-page", "not-converted"}
 
 
 def scenario(code):

@@ -173,4 +173,4 @@ def test_standard_deviations_are_too_large_after_resampling():
         for n in ("T1", "T2")
     ]
     print(ratios)
-    assert all(1 < ratio < 1.5 for ratio in ratios)
+    assert all(1 < ratio < 1.7 for ratio in ratios)

@@ -1,0 +1,58 @@
+"""Scans on one grid that must not be one fit: separate echo trains, copies, and other versions of the same images."""
+
+from collections.abc import Callable, Hashable
+
+from perk_cli.inputs.choice import varies_in_tr
+from perk_cli.inputs.header_checks import has_contrast, is_normalised, is_unwarped
+from perk_cli.inputs.series import Series
+
+
+def _parted(files: list[Series], key: Callable[[Series], Hashable]) -> list[list[Series]]:
+    parts: dict[Hashable, list[Series]] = {}
+    for series in files:
+        parts.setdefault(key(series), []).append(series)
+    return list(parts.values())
+
+
+def _settings(files: list[Series]) -> set[Hashable]:
+    return {tuple(sorted(each.settings.items())) for series in files for each in series.volumes.values()}
+
+
+def _version(series: Series) -> Hashable:
+    corrected = "moco" in series.sidecar.words("ImageType").split()
+    return has_contrast(series.sidecar), is_normalised(series.sidecar), is_unwarped(series.sidecar), corrected
+
+
+def _run(series: Series) -> Hashable:
+    """The scan that a file is from: its series, or what its BIDS name has beside the echo and the like."""
+    named = {key: value for key, value in series.sidecar.entities.items() if key in ("run", "rec", "ce")}
+    return series.sidecar.words("SeriesNumber"), tuple(named.items())
+
+
+def without_copies(files: list[Series]) -> list[Series]:
+    """One of each file that was converted or saved twice, as its series, time and settings show."""
+
+    def identity(series: Series) -> Hashable:
+        when = series.sidecar.words("SeriesNumber") and series.sidecar.words("AcquisitionTime")
+        return (_run(series), when, series.part, _version(series), frozenset(_settings([series]))) if when else series
+
+    return [alike[0] for alike in _parted(files, identity)]
+
+
+def separate_fits(files: list[Series], sequence: str) -> list[list[Series]]:
+    """The files, in parts where each is a whole measurement. Other repeats stay together, and average in the fit."""
+    versions = _parted(files, _version)
+    if len(versions) > 1 and _settings(versions[0]) == _settings(versions[-1]) and len(_settings(files)) > 1:
+        return [part for version in versions for part in separate_fits(version, sequence)]
+    trains = [run for run in _parted(files, _run) if len(_settings(run)) >= 3]
+    if sequence in ("se", "cpmg"):  # the same echoes at several TRs are one fit, for T1 too
+        apart = not varies_in_tr([series for train in trains for series in train])
+    else:
+        apart = sequence == "look_locker" or len({_excitation(series) for series in files}) == 1
+    rest = [series for series in files if not any(series in train for train in trains)]
+    return [part for part in (*trains, rest) if part] if apart else [files]
+
+
+def _excitation(series: Series) -> Hashable:
+    settings = next(iter(series.volumes.values())).settings
+    return tuple(settings.get(key) for key in ("flip_deg", "tr_ms", "ti_ms", "mt"))
