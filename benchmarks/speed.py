@@ -1,5 +1,6 @@
 """perk beside its peers and floors: `speed.py PEERS_PYTHON [NAME...]`. Prints the table of docs/performance.md."""
 
+import logging
 import subprocess
 import sys
 import tempfile
@@ -411,6 +412,7 @@ def sequences(folder):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # tissue from a whole prior is often ambiguous
     machine()
     table("Work", "Against", "Ratio", "Times and accuracy")
     for benchmark in (

@@ -1,10 +1,12 @@
 """The `perk` command: its log, its signals and its exit status."""
 
+import atexit
 import gc
 import logging
 import os
 import signal
 import sys
+from contextlib import suppress
 from types import FrameType
 
 import click
@@ -84,6 +86,15 @@ def _stop(number: int, frame: FrameType | None) -> None:
     sys.exit("error: stopped by SIGTERM. Earlier results are untouched.")
 
 
+def _leave(status: list[int]) -> None:
+    """Everything is written and closed by now. Taking the interpreter apart would add a tenth to a small run."""
+    with suppress(OSError, ValueError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if status:
+            os._exit(status[0])
+
+
 def main() -> None:
     """Run the `perk` command as a process of its own."""
     signal.signal(signal.SIGTERM, _stop)
@@ -92,7 +103,10 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # an ASCII locale must not turn κ into a traceback
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(100_000)  # the imports make that many objects, and none is garbage
+    status: list[int] = []
+    atexit.register(_leave, status)  # first in, so last out
     try:
         perk(prog_name="perk")
-    finally:
-        gc.freeze()  # spares the collections at exit
+    except SystemExit as end:
+        status += [end.code] if isinstance(end.code, int) else []
+        raise

@@ -160,7 +160,7 @@ def _fit(estimator: Estimator, extras: Extras, block: Block) -> tuple[Array, Arr
     lost = samples <= len(solution.latent) if drops else touched
     broken = any_of(~np.isfinite(values))
     twin = forward.protocol.has_twin(block.known | dict(zip(forward.latent.names, solution.latent, strict=True)))
-    status = marked(solution.status, twin & (solution.status == Status.FITTED), Status.AMBIGUOUS)
+    status = marked(solution.status, twin & (solution.status != Status.AT_BOUND), Status.AMBIGUOUS)
     status = marked(status, broken, Status.UNUSABLE_INPUT)
     status = marked(status, lost | (touched & (status == Status.FITTED)), Status.CLIPPED)
     return np.where(lost | broken, 0, values), status

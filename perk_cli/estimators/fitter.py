@@ -18,6 +18,7 @@ from perk_cli.estimators.forward import Forward, Known
 from perk_cli.estimators.model import Model, Solution
 from perk_cli.estimators.refinement import constant
 from perk_cli.estimators.status import Status
+from perk_cli.estimators.two_sides import turning_point
 from perk_cli.physics.registry import BUILT_IN
 from perk_cli.physics.tissue import Array
 
@@ -164,7 +165,8 @@ class Fitter:
         ):
             kernel(_rows(self.forward, block), outputs)
             return
-        kernel(_rows(self.forward, block._replace(most_steps=constant(_FIRST_PASS_STEPS))), outputs)
+        steps = _FIRST_PASS_STEPS + 2 * (turning_point(self.forward) is not None)
+        kernel(_rows(self.forward, block._replace(most_steps=constant(steps))), outputs)
         slow = np.flatnonzero(outputs[-1] == Status.NOT_CONVERGED)
         if slow.size:
             again = [np.empty(len(slow), each.dtype) for each in outputs]

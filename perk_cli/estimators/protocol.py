@@ -128,7 +128,8 @@ class Protocol(SignalModel):
         # Refinement needs only a start in the right basin; without it the features carry the precision.
         features = {1: 16, 2: 32}.get(latent, 256) if now.refine and not now.raw else 1000
         if now.refine and self.costly:
-            features = max(features, 64 if latent <= 2 and len(self.images) <= 64 else 256)
+            least = 128 if self.whole_scan else 64
+            features = max(features, least if latent <= 2 and len(self.images) <= 64 else 256)
         defaults = {
             "samples": 2000 if now.kernel == "exact" else 100_000,
             "features": features,

@@ -50,12 +50,17 @@ def _quote(sidecar: Sidecar, field: str, pattern: str, found: re.Match[str]) -> 
     return f"{keys[0]} {' '.join(map(str, value)) if isinstance(value, list) else value}"
 
 
+def _holds(field: str, pattern: str, text: str) -> bool:
+    """Only a variant's pattern may ask for something to be absent. Not compiling the others saves start-up time."""
+    return bool((text or field == "variant") and re.search(pattern, text))
+
+
 def identify(sidecar: Sidecar) -> Identity:
     """The kind of the first row of evidence that the name and the sidecar satisfy."""
     known = facts(sidecar)
     for name, patterns in EVIDENCE:
-        matches = {field: re.search(pattern, known[field]) for field, pattern in patterns.items()}
-        if all(matches.values()):
+        if all(_holds(field, pattern, known[field]) for field, pattern in patterns.items()):
+            matches = {field: re.search(pattern, known[field]) for field, pattern in patterns.items()}
             quotes = [_quote(sidecar, field, patterns[field], found) for field, found in matches.items() if found]
             return Identity(name, " and ".join(filter(None, quotes)))
     return Identity()

@@ -10,7 +10,6 @@ from perk_cli.files.images import Convert, as_mask, magnitude, read_into, read_v
 from perk_cli.files.sidecars import Sidecar, read_sidecar
 from perk_cli.files.source import Source
 from perk_cli.files.stores import CHUNK_VOXELS, BySlice, Storage, Store, Voxels
-from perk_cli.inputs.coil_images import read_combined
 from perk_cli.inputs.identify import PHASE, UNI
 from perk_cli.inputs.image_set import ImageSet, Origin
 from perk_cli.inputs.known import delays_by_slice
@@ -148,6 +147,8 @@ def load(plan: Plan, storage: Storage, scratch: Path, threads: int, journal: Jou
     with journal.stage("read"):
         reader.read(threads)
         if plan.reference.coils > 1:
+            from perk_cli.inputs.coil_images import read_combined
+
             read_combined(plan, images, scratch, threads, journal)
         _join(plan, images, parts)
         if uni and uni_values is not None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.source import Source
-from perk_cli.inputs.coil_images import TILE_BYTES
 from perk_cli.inputs.plan import Plan
 from perk_cli.mapping.voxels import default_block, float_maps
 from perk_cli.runtime.errors import PerkError
@@ -14,6 +13,7 @@ from perk_cli.runtime.options import FitOptions
 _INTERPRETER = 100e6
 _COMPILER = 70e6
 _REGISTRATION = 250e6
+_COIL_TILE = 120e6
 _FILE_BUFFERS = 25e6
 
 
@@ -38,7 +38,7 @@ def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
     if plan.inputs.registers:  # SimpleITK, the moved images, and a few volumes for each thread
         whole += int(_REGISTRATION + size * (per_image * images + 30 + 12 * min(options.threads, images)))
     if plan.reference.coils > 1:
-        whole += int(10 * TILE_BYTES * min(options.threads, 4))
+        whole += int(_COIL_TILE * min(options.threads, 4))
     if form == "mat":
         whole += 8 * size
     block = options.block_size or default_block(images, latent, compiled=False)
