@@ -114,25 +114,15 @@ class Hooked(Sequence):
 """
 
 
-def test_a_plug_ins_hooks_serve_init():
+@pytest.mark.parametrize(("name", "kind"), [("hooked", "GR"), ("mp2rage", "MP2RAGE")])
+def test_a_plug_ins_hooks_serve_init(name, kind):
+    """A plug-in keeps a name that perk took later."""
     Path("site/hooked-1.dist-info").mkdir(parents=True)
     Path("site/hooked-1.dist-info/METADATA").write_text("Name: hooked\nVersion: 1\n")
-    Path("site/hooked-1.dist-info/entry_points.txt").write_text("[perk.sequences]\nhooked = hooked:Hooked\n")
+    Path("site/hooked-1.dist-info/entry_points.txt").write_text(f"[perk.sequences]\n{name} = hooked:Hooked\n")
     Path("site/hooked.py").write_text(HOOKS)
     for ti in (0.1, 0.5, 0.9):
-        Path(f"{ti}.json").write_text(json.dumps({"PulseSequenceType": "GR hooked", "InversionTime": ti}))
+        Path(f"{ti}.json").write_text(json.dumps({"PulseSequenceType": f"{kind} hooked", "InversionTime": ti}))
     done = process("init", *glob("*.json"), env=os.environ | {"PYTHONPATH": "site"})
-    for words in ("{sequence: hooked, ti_ms: [500, 900]}", "left: 0.125", "how well it saturates"):
-        assert words in done.stdout, done.stderr
-
-
-def test_a_plug_in_keeps_a_name_that_perk_took_later():
-    Path("site/hooked-1.dist-info").mkdir(parents=True)
-    Path("site/hooked-1.dist-info/METADATA").write_text("Name: hooked\nVersion: 1\n")
-    Path("site/hooked-1.dist-info/entry_points.txt").write_text("[perk.sequences]\nmp2rage = hooked:Hooked\n")
-    Path("site/hooked.py").write_text(HOOKS)
-    for ti in (0.1, 0.5, 0.9):
-        Path(f"{ti}.json").write_text(json.dumps({"PulseSequenceType": "MP2RAGE hooked", "InversionTime": ti}))
-    done = process("init", *glob("*.json"), env=os.environ | {"PYTHONPATH": "site"})
-    for words in ("{sequence: mp2rage, ti_ms: [500, 900]}", "left: 0.125"):
+    for words in (f"{{sequence: {name}, ti_ms: [500, 900]}}", "left: 0.125", "how well it saturates"):
         assert words in done.stdout, done.stderr

@@ -173,6 +173,26 @@ def doubtful_sequence(plan: Plan) -> Finding | None:
     return None
 
 
+def no_slice_profile(plan: Plan) -> Finding | None:
+    """Across a 2-D slice the angle runs from its full size to nothing. T1 from angles is then far too short."""
+    steady = {
+        image.scan
+        for scan, images in zip(plan.protocol.scans, plan.protocol.scan_images, strict=True)
+        for image in images
+        if scan.sequence in ("spgr", "dess", "bssfp") and not scan.slice_profile
+    }
+    flat = [
+        m.volume.label
+        for m in plan.matches
+        if m.image.scan in steady and m.volume.sidecar.words("MRAcquisitionType") == "2d"
+    ]
+    if not flat or "T1" not in plan.protocol.latent:
+        return None
+    return finding(
+        "no-slice-profile", f"{flat[0]}: a 2-D scan, but the protocol has no slice profile, so T1 is biased."
+    )
+
+
 def uni_only(plan: Plan) -> Finding | None:
     """UNI is as bright in the air as in tissue."""
     if plan.matches[0].volume.series.part != UNI:
@@ -203,6 +223,7 @@ def no_orientation(plan: Plan) -> Finding | None:
 CHECKS = (
     t2_star,
     doubtful_sequence,
+    no_slice_profile,
     uni_only,
     order_unchecked,
     mixed_subjects,

@@ -115,10 +115,12 @@ def realigned(
     members = {shot: [row for row, own in enumerate(shots) if own == shot] for shot in shots}
     best = {shot: max(rows, key=contrast.__getitem__) for shot, rows in members.items()}
     candidates = [row for row in best.values() if not images.is_elsewhere(row)] or [best[shots[frame]]]
-    target = max(candidates, key=contrast.__getitem__)
+    target = clearest = max(candidates, key=contrast.__getitem__)
     if named or contrast[best[shots[frame]]] > _CLEAR_ENOUGH * contrast[target]:
         target = best[shots[frame]]
     verdicts = _verdicts(images, best, target, threads)
+    if not named and target != clearest and any(each.state in ("worse", "implausible") for each in verdicts.values()):
+        target, verdicts = clearest, _verdicts(images, best, clearest, threads)
     journal.note(f"registered to {names[target]}; the maps, and any mask, lie as {image_set.labels[frame]} does")
     air = None if any(map(images.is_elsewhere, range(len(shots)))) else air_of(image_set)
     moved, motions, before = list(image_set.images), [], {}

@@ -2,6 +2,10 @@
 
 from collections.abc import Callable, Hashable
 
+import numpy as np
+
+from perk_cli.files.grid import reorientation
+from perk_cli.files.images import read_volumes
 from perk_cli.inputs.choice import varies_in_tr
 from perk_cli.inputs.header_checks import has_contrast, is_normalised, is_unwarped
 from perk_cli.inputs.series import Series
@@ -29,14 +33,21 @@ def _run(series: Series) -> Hashable:
     return series.sidecar.words("SeriesNumber"), tuple(named.items())
 
 
+def _same_voxels(first: Series, second: Series) -> bool:
+    if not (first.source and second.source and reorientation(first.source.grid, second.source.grid)):
+        return False
+    return np.array_equal(read_volumes(first.source), read_volumes(second.source, first.source), equal_nan=True)
+
+
 def without_copies(files: list[Series]) -> list[Series]:
-    """One of each file that was converted or saved twice, as its series, time and settings show."""
+    """One of each file that was converted or saved twice. Only those of one series and setting are compared."""
 
     def identity(series: Series) -> Hashable:
-        when = series.sidecar.words("SeriesNumber") and series.sidecar.words("AcquisitionTime")
-        return (_run(series), when, series.part, _version(series), frozenset(_settings([series]))) if when else series
+        timed = series.sidecar.words("SeriesNumber") and series.sidecar.words("AcquisitionTime")
+        return (_run(series), timed, _version(series), frozenset(_settings([series]))) if timed else series
 
-    return [alike[0] for alike in _parted(files, identity)]
+    copies = [each for first, *rest in _parted(files, identity) for each in rest if _same_voxels(first, each)]
+    return [series for series in files if series not in copies]
 
 
 def separate_fits(files: list[Series], sequence: str) -> list[list[Series]]:

@@ -60,6 +60,11 @@ CATALOGUE = {
         "The protocol takes signed images, but they have no sign and no phase",
         "Add the phase images, or give the real ones. For magnitudes alone, set 'signed: false' in the protocol.",
     ),
+    "no-slice-profile": Entry(
+        WARNING,
+        "T1 is fitted from the flip angles of a 2-D scan, as if they were uniform across the slice",
+        "Give the scan its pulse in the protocol, as in slice_profile: {time_bandwidth: 2.7}.",
+    ),
     "uni-only": Entry(
         WARNING,
         "MP2RAGE's UNI image comes without the two magnitudes",

@@ -342,6 +342,16 @@ def masked_coils():
         assert_right()
 
 
+@scenario("no-slice-profile")
+def a_two_dimensional_scan():
+    signals = {a: np.array([bloch.selective_spgr(t1, a, 100, 2) for t1 in (100, 800, 1300, 3000)]) for a in (10, 50)}
+    files = [write(f"fa{a}", noisy(M0 * signals[a][LABELS]), gre(a, 100, MRAcquisitionType="2D")) for a in signals]
+    for more in ({}, {"slice_profile": {"time_bandwidth": 2}}):
+        protocol({"sequence": "spgr", "flip_deg": [10, 50], "tr_ms": 100} | more, "T1")
+        yield estimate(files, kappa=None)
+    assert_right()
+
+
 @scenario("snr-untrained")
 def unrefined():
     yield estimate(vfa(training={"refine": False, "features": 99, "snr": [2000, 3000]}))
