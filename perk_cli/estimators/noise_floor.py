@@ -10,6 +10,7 @@ from perk_cli.estimators.model import Solution, conclude, marked, normalise
 from perk_cli.estimators.refinement import Problem, constant, refine
 from perk_cli.estimators.small_systems import largest, single
 from perk_cli.estimators.status import Status
+from perk_cli.estimators.two_sides import own_side
 from perk_cli.physics.tissue import Array
 
 _ROUNDS = 200
@@ -54,16 +55,21 @@ def lift_noise_floor(
     Each round is a least-squares fit to the expected part of the data that is in phase with the signal.
     """
 
+    # A step of a learned model is dear. There, the next round carries on, and a fiftieth of σ counts as settled.
+    steps, least_change = (constant(2), 0.02) if forward.surrogate else (None, 1e-3)
+
     def improve(state: _Round, data: _Data, _: Array) -> tuple[_Round, Array]:
         last = state.solution
         snr = (last.m0 / data.sigma) * single(forward.signals_at(last.latent, data.known))
         z = np.minimum((data.signals / data.sigma) * snr, 1e9)
         unit, norm = normalise(np.where(data.valid, data.signals * bessel_ratio(data.coils, z), 0))
         before = forward.latent.encode_within(last.latent)
-        end = refine(forward, Problem(unit, data.known, data.valid, constant(0, 1)), before, strictness=3)
-        new = conclude(forward, end.position, end.scale * norm, end.converged)
+        end = refine(
+            forward, Problem(unit, data.known, data.valid, constant(0, 1)), before, 3, steps, own_side(forward, before)
+        )
+        new = conclude(forward, end.position, end.scale * norm, end.converged | (steps is not None))
         moving = np.maximum(largest(end.position - before), np.abs(new.m0 - last.m0) / (last.m0 + data.sigma)) > 5e-4
-        moving = moving & (largest(snr - state.snr) > 1e-3)  # a drift along a flat valley changes nothing
+        moving = moving & (largest(snr - state.snr) > least_change)  # a drift along a flat valley changes nothing
         return _Round(new, snr, moving), moving
 
     data = _Data(signals, known, valid, sigma, coils)

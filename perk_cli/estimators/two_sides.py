@@ -36,6 +36,17 @@ def on_lower_side(forward: Forward, position: Array) -> Array:
     return position
 
 
+def own_side(forward: Forward, position: Array) -> Bounds | None:
+    """The bounds of the side that each voxel is on, if there is a turning point."""
+    found = turning_point(forward)
+    if found is None:
+        return None
+    axis, (turn, below, above) = found
+    along, beyond = (np.arange(len(position)) == axis)[:, None], position > turn
+    low = np.where(along & beyond, np.float32(above), forward.latent.low)
+    return low, np.where(along & ~beyond, np.float32(below), forward.latent.high)
+
+
 def refine_on_both_sides(forward: Forward, problem: Problem, start: Array, most_steps: Array | None) -> Descent:
     """`refine`, and the better of its two results if there is a turning point."""
     found = turning_point(forward)

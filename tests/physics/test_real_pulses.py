@@ -154,3 +154,11 @@ def test_init_says_what_dess_needs_and_takes_it():
     assert load_protocol("protocol.yaml").scans[0].spoiler_ms == (1.76,)
     assert "diffusivity is taken as 1" in result.stderr
     refused("init --out - --set spoiler=3", files, says="spoiler_ms")
+
+
+def test_the_noise_floor_settles_beside_the_turning_point():
+    files = echoes([np.exp(-np.arange(10, 330, 10) / t2) / 40 for t2 in (80, 65, 100, 500)])
+    perk("init", files)
+    perk("estimate --config protocol.yaml --mask auto --rician --known refocus_width=40 --images", files)
+    assert_right("T2", T2, within=0.005)
+    assert record()["counts"]["not_converged"] < 50
