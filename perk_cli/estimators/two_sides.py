@@ -36,15 +36,20 @@ def on_lower_side(forward: Forward, position: Array) -> Array:
     return position
 
 
+def _side(forward: Forward, axis: int, edges: Array, upper: Array) -> Bounds:
+    """The prior's bounds, cut at the gap: to its upper side where `upper` is true, and else to its lower."""
+    along, (_, below, above) = (np.arange(len(forward.latent.names)) == axis)[:, None], edges
+    low = np.where(along & upper, np.float32(above), forward.latent.low)
+    return low, np.where(along & ~upper, np.float32(below), forward.latent.high)
+
+
 def own_side(forward: Forward, position: Array) -> Bounds | None:
     """The bounds of the side that each voxel is on, if there is a turning point."""
     found = turning_point(forward)
     if found is None:
         return None
-    axis, (turn, below, above) = found
-    along, beyond = (np.arange(len(position)) == axis)[:, None], position > turn
-    low = np.where(along & beyond, np.float32(above), forward.latent.low)
-    return low, np.where(along & ~beyond, np.float32(below), forward.latent.high)
+    axis, edges = found
+    return _side(forward, axis, edges, position > edges[0])
 
 
 def refine_on_both_sides(forward: Forward, problem: Problem, start: Array, most_steps: Array | None) -> Descent:
@@ -52,11 +57,9 @@ def refine_on_both_sides(forward: Forward, problem: Problem, start: Array, most_
     found = turning_point(forward)
     if found is None:
         return refine(forward, problem, start, most_steps=most_steps)
-    axis, (turn, below, above) = found
-    low, high = forward.latent.low, forward.latent.high
-    along = (np.arange(len(low)) == axis)[:, None]
-    lower_side: Bounds = low, np.where(along, np.float32(below), high)
-    upper_side: Bounds = np.where(along, np.float32(above), low), high
+    axis, edges = found
+    turn, along = edges[0], (np.arange(len(start)) == axis)[:, None]
+    lower_side, upper_side = (_side(forward, axis, edges, np.array(upper)) for upper in (False, True))
     lower = refine(forward, problem, start, most_steps=most_steps, bounds=lower_side)
     mirrored = np.where(along, np.float32(2 * turn) - lower.position, lower.position)
     upper = refine(forward, problem, mirrored, _MIRROR_STRICTNESS, most_steps, bounds=upper_side)

@@ -47,6 +47,16 @@ class Grid:
         sizes *= unit_mm(self.header)
         return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
 
+    @property
+    def to_mm(self) -> Array:
+        """The affine or, where the file states no position, the voxel's size alone."""
+        return np.diag([*self.voxel_mm, 1.0]) if self.affine is None else self.affine
+
+    @property
+    def centre_mm(self) -> Array:
+        """The middle of the volume, which motions turn about."""
+        return self.to_mm[:3] @ np.append((np.array(self.shape3) - 1) / 2, 1)
+
     def __str__(self) -> str:
         shape = "×".join(map(str, self.shape))
         if self.affine is None:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from perk_cli.files.grid import Grid
 from perk_cli.files.images import as_mask, open_volume, read_volumes
+from perk_cli.files.nifti import write_nifti
 from perk_cli.files.sidecars import KEYS
 from perk_cli.inputs.matching import guessed_files, match_images
 from perk_cli.inputs.opening import Opened, open_volumes, require_magnitude
@@ -138,3 +140,10 @@ def measure_kappa(method: KappaMethod, inputs: Inputs, journal: Journal) -> tupl
     if method.smooth_mm or inputs.mask:
         kappa = np.where(inside, kappa, 0)
     return np.nan_to_num(kappa, posinf=0).astype(np.float32).ravel(order="F"), reference.grid
+
+
+def measure_into(path: Path, method: KappaMethod, images: tuple[str, ...], journal: Journal) -> str:
+    """Measure κ into a scratch NIfTI file, and return its name, as --kappa takes it."""
+    values, grid = measure_kappa(method, Inputs(images), journal)
+    write_nifti(path, grid, [values], False, 1)
+    return str(path)

@@ -4,9 +4,8 @@ from difflib import SequenceMatcher
 
 import numpy as np
 
-from perk_cli.files.grid import reorientation
 from perk_cli.inputs.identify import IMAGINARY, MAGNITUDE, PHASE, REAL, UNI
-from perk_cli.inputs.series import Series
+from perk_cli.inputs.series import Series, on_one_grid
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError
 
@@ -15,13 +14,9 @@ _HALF_TURNS = (np.pi, 180.0, 3142.0, 4096.0, 32768.0)
 _WHOLE_TURNS = (2 * np.pi, 360.0, 4096.0, 6284.0, 65536.0)
 
 
-def _on_one_grid(first: Series, second: Series) -> bool:
-    return not (first.source and second.source) or bool(reorientation(first.source.grid, second.source.grid))
-
-
 def _alike(first: Series, second: Series) -> bool:
     """Whether two files may be parts of one image."""
-    if not _on_one_grid(first, second) or first.volumes.keys() != second.volumes.keys():
+    if not on_one_grid(first, second) or first.volumes.keys() != second.volumes.keys():
         return False
     pairs = zip(first.volumes.values(), second.volumes.values(), strict=True)
     return all(a.settings[key] == b.settings[key] for a, b in pairs for key in a.settings.keys() & b.settings)
@@ -54,7 +49,7 @@ def join_parts(files: list[Series]) -> dict[Series, Series | None]:
 def _with_uni(joined: dict[Series, Series | None], unis: list[Series]) -> dict[Series, Series | None]:
     """UNI gives MP2RAGE's magnitudes their signs where they have no phase. Without both of them, it stands alone."""
     for uni in unis:
-        own = [series for series in joined if series.identity.name == "mp2rage" and _on_one_grid(series, uni)]
+        own = [series for series in joined if series.identity.name == "mp2rage" and on_one_grid(series, uni)]
         if sum(len(series.volumes) for series in own) < 2:
             joined = {series: partner for series, partner in joined.items() if series not in own} | {uni: None}
         else:

@@ -8,12 +8,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from perk_cli.estimators.protocol import Protocol
-from perk_cli.files.grid import reorientation
 from perk_cli.files.protocol_file import explain
 from perk_cli.files.sidecars import KEYS
 from perk_cli.inputs import advice
 from perk_cli.inputs.grouping import Grouping, Member, group, open_series
 from perk_cli.inputs.scan_entries import require_known_keys, scan_entry
+from perk_cli.inputs.series import on_one_grid
 from perk_cli.physics.fisher import pull_of, require_identifiable
 from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.schema import SettingError
@@ -193,8 +193,7 @@ def _left_out(grouping: Grouping, chosen: list[Member]) -> list[Finding]:
         labels = listing((member.series.label for member in members), 4)
         if members is not chosen:
             same_kind = {member.sequence for member in members} & {member.sequence for member in chosen}
-            grids = [own[0].series.source.grid for own in (members, chosen) if own[0].series.source]
-            elsewhere = same_kind and len(grids) == 2 and not reorientation(*grids)
+            elsewhere = same_kind and not on_one_grid(members[0].series, chosen[0].series)
             why = "on another grid" if elsewhere else f"{members[0].why}, which is another set of scans"
             code = "left-out" if elsewhere or len(members) == 1 else "not-in-protocol"
             found.append(finding(code, f"left out {labels}: {why}."))

@@ -24,10 +24,6 @@ _CLEAR_ENOUGH = 0.35
 """Going by way of another image adds two errors, so it pays only where the frame's own edges are this much weaker."""
 
 
-def _affine(grid: Grid) -> Array:
-    return np.diag([*grid.voxel_mm, 1.0]) if grid.affine is None else grid.affine
-
-
 class _Images:
     """The images as volumes, each on the grid that it was loaded on."""
 
@@ -42,7 +38,7 @@ class _Images:
 
     def from_grid(self, row: int) -> Array:
         """From the image set's voxels to this image's, by the headers."""
-        return np.linalg.inv(_affine(self.grids[row])) @ _affine(self.image_set.grid)
+        return np.linalg.inv(self.grids[row].to_mm) @ self.image_set.grid.to_mm
 
     def on_grid(self, row: int) -> Array:
         """Its finite magnitude on the image set's grid, good enough to find the motion by."""
@@ -79,9 +75,7 @@ def _moved(images: _Images, row: int, matrix: Array, threads: int) -> Array:
 
 def _described(grid: Grid, matrix: Array) -> dict[str, Any]:
     """A motion in the grid's world axes, about its centre."""
-    affine = _affine(grid)
-    centre = affine[:3] @ np.append((np.array(grid.shape3) - 1) / 2, 1)
-    translation, rotation = rigid_parts(affine @ matrix @ np.linalg.inv(affine), centre)
+    translation, rotation = rigid_parts(grid.to_mm @ matrix @ np.linalg.inv(grid.to_mm), grid.centre_mm)
     return {
         "translation_mm": (translation.round(3) + 0).tolist(),
         "rotation_deg": (rotation.round(3) + 0).tolist(),

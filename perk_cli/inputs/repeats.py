@@ -4,11 +4,10 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from perk_cli.files.grid import reorientation
 from perk_cli.files.images import read_volumes
 from perk_cli.inputs.choice import varies_in_tr
 from perk_cli.inputs.header_checks import has_contrast, is_normalised, is_unwarped
-from perk_cli.inputs.series import Series
+from perk_cli.inputs.series import Series, on_one_grid
 
 
 def _parted(files: list[Series], key: Callable[[Series], Hashable]) -> list[list[Series]]:
@@ -34,7 +33,7 @@ def _run(series: Series) -> Hashable:
 
 
 def _same_voxels(first: Series, second: Series) -> bool:
-    if not (first.source and second.source and reorientation(first.source.grid, second.source.grid)):
+    if not (first.source and second.source and on_one_grid(first, second)):
         return False
     return np.array_equal(read_volumes(first.source), read_volumes(second.source, first.source), equal_nan=True)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from perk_cli.files.grid import reorientation
 from perk_cli.files.images import read_volumes, split_name
 from perk_cli.files.sidecars import KEYS, Sidecar
 from perk_cli.files.source import Source
@@ -110,3 +111,8 @@ def expand(names: Iterable[str]) -> list[str]:
 def natural_key(name: str) -> str:
     """Sorts e2 before e10."""
     return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
+
+
+def on_one_grid(first: Series, second: Series) -> bool:
+    """Whether two files have the same voxels. A sidecar with no image may belong to any grid."""
+    return not (first.source and second.source) or bool(reorientation(first.source.grid, second.source.grid))

@@ -21,7 +21,7 @@ from perk_cli.files.sidecars import read_sidecar
 from perk_cli.files.text import tsv
 from perk_cli.inputs.collection import Collection
 from perk_cli.inputs.header_checks import is_t2_star
-from perk_cli.inputs.kappa_scans import KappaMethod, measure_kappa
+from perk_cli.inputs.kappa_scans import KappaMethod, measure_into
 from perk_cli.inputs.planning import make_plan
 from perk_cli.mapping.budget import budget
 from perk_cli.mapping.method import Method, open_method
@@ -140,10 +140,7 @@ def _kappa(task: Task, method: Method, scratch: Path, journal: Journal) -> tuple
         given = collection.kappa[0]
         return given, str(collection.kappa_kind) if Path(given).is_absolute() else f"none: κ = {given}"
     how = KappaMethod(_RAW_KAPPA[collection.kappa_kind], tr_ms=task.study.afi_tr_ms, smooth_mm=task.study.smooth_kappa)
-    values, grid = measure_kappa(how, Inputs(collection.kappa), journal)
-    path = scratch / f"{collection.kappa_kind}.nii"
-    write_nifti(path, grid, [values], False, 1)
-    return str(path), collection.kappa_kind
+    return measure_into(scratch / f"{collection.kappa_kind}.nii", how, collection.kappa, journal), collection.kappa_kind
 
 
 def _map(task: Task, journal: Journal) -> None:

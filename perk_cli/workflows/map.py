@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from perk_cli.files.atomic import replacing
-from perk_cli.files.nifti import write_nifti
 from perk_cli.files.text import aligned
 from perk_cli.inputs.examinations import find_examinations
-from perk_cli.inputs.kappa_scans import KappaMethod, measure_kappa
+from perk_cli.inputs.kappa_scans import KappaMethod, measure_into
 from perk_cli.inputs.planning import make_plan
 from perk_cli.inputs.proposal import checked_hints
 from perk_cli.inputs.proposal_text import protocol_yaml
@@ -55,10 +54,9 @@ def _with_kappa(each: ScanSet, inputs: Inputs, scratch: Path, journal: Journal) 
     labels = tuple(series.label for series in each.kappa.files)
     if each.kappa.method is None:
         return replace(inputs, kappa=labels[0])
-    values, grid = measure_kappa(KappaMethod(each.kappa.method), Inputs(labels), journal)
     path = scratch / f"{each.name}_{each.kappa.method}.nii"
-    write_nifti(path, grid, [values], False, 1)
-    return replace(inputs, kappa=str(path), kappa_scale=None, kappa_offset=None)
+    measured = measure_into(path, KappaMethod(each.kappa.method), labels, journal)
+    return replace(inputs, kappa=measured, kappa_scale=None, kappa_offset=None)
 
 
 def _has_moved(method: Method, inputs: Inputs, options: FitOptions, scratch: Path) -> bool:

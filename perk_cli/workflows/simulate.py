@@ -46,10 +46,9 @@ def _move(
     if grid.affine is None or options.motion is None:
         raise PerkError("--motion needs maps whose headers give their position. Save them as NIfTI.")
     rng, motions = np.random.default_rng([options.seed, 1]), []
-    centre = grid.affine[:3] @ np.append((np.array(grid.shape3) - 1) / 2, 1)
     for shot in list(dict.fromkeys(protocol.shots))[1:]:
         translation, rotation = _random_motion(grid, *options.motion, rng)
-        back = np.linalg.inv(rigid_matrix(translation, rotation, centre) @ grid.affine) @ grid.affine
+        back = np.linalg.inv(rigid_matrix(translation, rotation, grid.centre_mm) @ grid.affine) @ grid.affine
         rows = [row for row, own in enumerate(protocol.shots) if own == shot]
         for row in rows:
             volume = images[row].reshape(grid.shape3, order="F")
