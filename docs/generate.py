@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from perk_cli.commands.main import perk
-from perk_cli.inputs.evidence import KINDS
+from perk_cli.files.evidence import KINDS
 from perk_cli.runtime.catalogue import CATALOGUE
 
 DOCS = Path(__file__).parent
@@ -82,7 +82,7 @@ def fine_brain(shape=(768, 896)):
     """Labels of an axial slice, with a cortex of even thickness along winding sulci."""
     from scipy import ndimage
 
-    from perk_cli.physics.phantoms import brain
+    from perk_cli.simulation.phantoms import brain
 
     x, y = np.meshgrid(*(np.linspace(-1, 1, count) for count in shape), indexing="ij")
     radius, turn = np.hypot(x / (0.9 - 0.05 * y), y / 0.92), np.arctan2(x, y)
@@ -104,8 +104,8 @@ def picture():
 
     import perk_cli
     from perk_cli.physics.noise import PAPER_SIGMA, add_noise
-    from perk_cli.physics.phantoms import BRAIN
     from perk_cli.report.figures import colour_map
+    from perk_cli.simulation.phantoms import BRAIN
 
     protocol, labels = perk_cli.load_protocol("spgr_dess.yaml"), fine_brain().T
     tissues = {name: [BRAIN[label].values[name] for label in sorted(BRAIN)] for name in ("M0", "T1", "T2")}

@@ -14,15 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import ValidationError
 
+from perk_cli.checks.values import checked_survey
 from perk_cli.estimators.model import Model
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.atomic import replacing
 from perk_cli.files.model_file import model_bytes, read_model
 from perk_cli.files.protocol_file import explain, locate, override, read_protocol
 from perk_cli.files.stores import Storage
-from perk_cli.inputs.arrays import image_set_of_arrays
-from perk_cli.inputs.phantom import check_values
-from perk_cli.inputs.value_checks import checked_survey
+from perk_cli.load.arrays import image_set_of_arrays
 from perk_cli.mapping.training import train_model
 from perk_cli.mapping.voxels import map_images, start_fitter
 from perk_cli.physics.signal_model import standard_name
@@ -31,6 +30,7 @@ from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import FitOptions, Inputs
 from perk_cli.runtime.parallel import default_threads
+from perk_cli.simulation.objects import check_values
 
 
 @dataclass(frozen=True)

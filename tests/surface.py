@@ -10,7 +10,7 @@ from pydantic import BaseModel
 import perk_cli
 from perk_cli import plugin
 from perk_cli.commands.main import perk
-from perk_cli.physics.registry import BUILT_IN
+from perk_cli.sequences.registry import BUILT_IN
 
 
 def _parameters(command):

@@ -108,7 +108,7 @@ def command(level: str, **given: Any) -> None:
         return
     if study.ignore_sidecars and not (study.config or study.model):
         raise click.UsageError("--ignore-sidecars needs --config or --model: otherwise the sidecars are the protocol.")
-    from perk_cli.study.participants import run_study
+    from perk_cli.workflows.batch import run_study
 
     source = click.get_current_context().get_parameter_source("threads")
     if (given["scheduler"] or given["system"]) and source is click.core.ParameterSource.DEFAULT:

@@ -22,7 +22,7 @@ _COMMON = shared.stack(
 
 
 def _run(method: str, given: dict[str, Any]) -> None:
-    from perk_cli.inputs.kappa_scans import KappaMethod
+    from perk_cli.load.b1_scans import KappaMethod
     from perk_cli.workflows.kappa import kappa_to_file
 
     how = shared.take(KappaMethod, given | {"name": method})

@@ -52,7 +52,7 @@ from perk_cli.runtime.options import Output
 @shared.running
 def command(**given: Any) -> None:
     """Simulate a scan, with its κ map, mask and truth."""
-    from perk_cli.inputs.phantom import PhantomOptions
+    from perk_cli.simulation.objects import PhantomOptions
     from perk_cli.workflows.simulate import simulate_to_folder
 
     simulate_to_folder(

@@ -19,8 +19,8 @@ from perk_cli.estimators.model import Model, Solution
 from perk_cli.estimators.refinement import constant
 from perk_cli.estimators.status import Status
 from perk_cli.estimators.two_sides import turning_point
-from perk_cli.physics.registry import BUILT_IN
 from perk_cli.physics.tissue import Array
+from perk_cli.sequences.registry import BUILT_IN
 
 _KEPT_KERNELS = 16
 _MOST_TRACED_IMAGES = 256

@@ -10,10 +10,10 @@ from perk_cli.estimators.protocol import Protocol
 from perk_cli.files import containers
 from perk_cli.files.images import split_name
 from perk_cli.files.text import cell_number, is_meant_as_one_of, read_table
-from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.schema import SettingError
 from perk_cli.runtime.errors import PerkError, suggest
 from perk_cli.runtime.journal import Journal
+from perk_cli.sequences.registry import sequence_class
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 BUNDLED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"

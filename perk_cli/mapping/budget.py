@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.source import Source
-from perk_cli.inputs.plan import Plan
+from perk_cli.load.lineup import Lineup
 from perk_cli.mapping.voxels import default_block, float_maps
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.memory import require_memory
@@ -26,18 +26,18 @@ class Budget:
     bytes: float
 
 
-def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
+def budget(lineup: Lineup, options: FitOptions, form: str) -> Budget:
     """Decide how a run stays within its memory, or refuse it. `form` is the outputs' format."""
-    protocol, size = plan.protocol, plan.grid.size
+    protocol, size = lineup.protocol, lineup.grid.size
     images, latent = len(protocol.images), len(protocol.latent)
-    sources = [source for source in plan.known.values() if isinstance(source, Source)]
+    sources = [source for source in lineup.known.values() if isinstance(source, Source)]
     per_image = 8 if protocol.signed.any() else 4
     volumes = size * (per_image * images + 4 * len(sources) + 4 * len(float_maps(protocol, options)) + 2)
     # These are held whole in either case: maps to resample, and old MATLAB files.
-    whole = sum(10 * s.grid.size for s in sources if s not in plan.turns) + sum(s.working_bytes for s in plan.turns)
-    if plan.inputs.registers:  # SimpleITK, the moved images, and a few volumes for each thread
+    whole = sum(10 * s.grid.size for s in sources if s not in lineup.turns) + sum(s.working_bytes for s in lineup.turns)
+    if lineup.inputs.registers:  # SimpleITK, the moved images, and a few volumes for each thread
         whole += int(_REGISTRATION + size * (per_image * images + 30 + 12 * min(options.threads, images)))
-    if plan.reference.coils > 1:
+    if lineup.reference.coils > 1:
         whole += int(_COIL_TILE * min(options.threads, 4))
     if form == "mat":
         whole += 8 * size
@@ -50,18 +50,18 @@ def budget(plan: Plan, options: FitOptions, form: str) -> Budget:
     in_memory = fixed + _COMPILER + volumes + options.threads * per_thread
     if options.max_memory is None or in_memory <= options.max_memory:
         require_memory(
-            plan.reference.label,
+            lineup.reference.label,
             in_memory,
             "Ask the scheduler for more. Or pass --max-memory to work through it slab by slab.",
         )
         return Budget(options, False, in_memory)
-    fixed += sum(per_image * size * source.count for source, turn in plan.turns.items() if turn != Reorientation())
+    fixed += sum(per_image * size * source.count for source, turn in lineup.turns.items() if turn != Reorientation())
     compiled = fixed + _COMPILER + per_thread <= options.max_memory
     fixed += _COMPILER if compiled else 0
     threads = min(options.threads, int((options.max_memory - fixed) // per_thread))
     if threads < 1:
         raise PerkError(
-            f"{plan.reference.label}: this needs at least {(fixed + per_thread) / 1e6 + 1:,.0f} MB, even slab by slab. "
+            f"{lineup.reference.label}: this needs at least {(fixed + per_thread) / 1e6 + 1:,.0f} MB, even slab by slab. "
             "Raise --max-memory."
         )
     return Budget(replace(options, threads=threads, compiled=compiled), True, fixed + threads * per_thread)

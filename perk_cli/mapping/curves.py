@@ -8,7 +8,7 @@ from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.refinement import subset
 from perk_cli.estimators.status import Status
 from perk_cli.files.grid import Grid
-from perk_cli.inputs.survey import Survey
+from perk_cli.load.survey import Survey
 from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from perk_cli.checks.residuals import fittable
 from perk_cli.estimators.block import Estimator
 from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.forward import build_forward
@@ -10,9 +11,8 @@ from perk_cli.estimators.model import Model
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.model_file import read_model
 from perk_cli.files.protocol_file import locate, override, read_protocol
-from perk_cli.inputs.image_set import ImageSet
-from perk_cli.inputs.survey import Survey
-from perk_cli.mapping.residuals import fittable
+from perk_cli.load.image_set import ImageSet
+from perk_cli.load.survey import Survey
 from perk_cli.mapping.training import needs_images, probe_for, train_model
 from perk_cli.mapping.voxels import start_fitter
 from perk_cli.mapping.whole_scan import settle_whole_scan

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from perk_cli.checks.residuals import Residuals, beside_neighbours, fittable, residuals_of
 from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.refinement import constant
 from perk_cli.files.grid import Grid, Resampled
 from perk_cli.files.stores import Voxels
-from perk_cli.inputs.image_set import ImageSet, Selection, pick
-from perk_cli.inputs.survey import Survey
-from perk_cli.mapping.residuals import Residuals, beside_neighbours, fittable, residuals_of
+from perk_cli.load.image_set import ImageSet, Selection, pick
+from perk_cli.load.survey import Survey
 from perk_cli.physics.air import chi_mean
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.findings import finding

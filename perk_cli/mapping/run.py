@@ -1,4 +1,4 @@
-"""From a plan to maps and their record: what every command that fits files goes through."""
+"""From a lineup to maps and their record: what every command that fits files goes through."""
 
 import sys
 from collections.abc import Iterator
@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from perk_cli import __version__
+from perk_cli.checks.values import checked_survey
 from perk_cli.estimators.model import Model
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.status import Status
 from perk_cli.files.model_file import digest, model_bytes
 from perk_cli.files.stores import Storage
-from perk_cli.inputs.image_set import ImageSet
-from perk_cli.inputs.loading import load
-from perk_cli.inputs.plan import Plan
-from perk_cli.inputs.survey import Survey
-from perk_cli.inputs.value_checks import checked_survey
+from perk_cli.load.image_set import ImageSet
+from perk_cli.load.lineup import Lineup
+from perk_cli.load.loading import load
+from perk_cli.load.survey import Survey
 from perk_cli.mapping.budget import Budget
 from perk_cli.mapping.method import Method
 from perk_cli.mapping.rates import rate_names
@@ -28,27 +28,27 @@ from perk_cli.runtime.memory import peak_bytes
 
 @contextmanager
 def surveyed(
-    plan: Plan, allowed: Budget, scratch: Path, journal: Journal
+    lineup: Lineup, allowed: Budget, scratch: Path, journal: Journal
 ) -> Iterator[tuple[ImageSet, Survey, Storage]]:
     """The loaded images, their survey and their storage, which are valid inside the block."""
     threads = allowed.options.threads
     if allowed.on_disk:
         journal.note(f"working slab by slab through a scratch file, on {threads} threads")
     with closing(Storage(scratch if allowed.on_disk else None)) as storage:
-        image_set = load(plan, storage, scratch, threads, journal)
+        image_set = load(lineup, storage, scratch, threads, journal)
         with journal.stage("survey"):
-            found = checked_survey(image_set, plan.inputs, storage, threads, journal)
+            found = checked_survey(image_set, lineup.inputs, storage, threads, journal)
         yield image_set, found, storage
 
 
 @contextmanager
 def mapped_files(
-    method: Method, plan: Plan, allowed: Budget, scratch: Path, journal: Journal
+    method: Method, lineup: Lineup, allowed: Budget, scratch: Path, journal: Journal
 ) -> Iterator[tuple[Mapped, dict[str, Any]]]:
     """The maps, valid inside the block, and the run's record so far."""
     options = allowed.options
     fitter = method.early_fitter(options, journal)
-    with surveyed(plan, allowed, scratch, journal) as (image_set, found, storage):
+    with surveyed(lineup, allowed, scratch, journal) as (image_set, found, storage):
         fitter = fitter or start_fitter(method.estimator(image_set, found, options.threads, journal), options)
         estimator = fitter.estimator
         mapped = map_images(image_set, found, fitter, options, storage, journal)
@@ -68,7 +68,7 @@ def mapped_files(
                     "matched_by": m.by,
                     "gain": gain,
                 }
-                for m, gain in zip(plan.matches, plan.gains, strict=True)
+                for m, gain in zip(lineup.matches, lineup.gains, strict=True)
             },
             "known": {name: image_set.names[name] for name in image_set.known},
             "mask": found.mask_name,

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from perk_cli.checks.residuals import try_fit
+from perk_cli.checks.values import checked_survey
 from perk_cli.estimators import training
 from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.forward import Forward
@@ -12,14 +14,12 @@ from perk_cli.estimators.model import Calibration, Model
 from perk_cli.estimators.protocol import Protocol, TrainingSettings
 from perk_cli.files.images import open_volume, read_volumes
 from perk_cli.files.stores import Storage
-from perk_cli.inputs.arrays import image_set_of_arrays
-from perk_cli.inputs.image_set import ImageSet
-from perk_cli.inputs.loading import load
-from perk_cli.inputs.planning import make_plan
-from perk_cli.inputs.survey import Survey, sigma_needed, survey
-from perk_cli.inputs.value_checks import checked_survey
+from perk_cli.load.arrays import image_set_of_arrays
+from perk_cli.load.image_set import ImageSet
+from perk_cli.load.lining_up import line_up
+from perk_cli.load.loading import load
+from perk_cli.load.survey import Survey, sigma_needed, survey
 from perk_cli.mapping.noise import settle_noise
-from perk_cli.mapping.residuals import try_fit
 from perk_cli.physics.noise import PAPER_SIGMA
 from perk_cli.physics.priors import Prior
 from perk_cli.physics.simulation import noisy_images
@@ -110,7 +110,7 @@ def look_at(protocol: Protocol, inputs: Inputs, threads: int, journal: Journal) 
         journal.note("this protocol is trained without images, so --images is not used")
         return None
     storage = Storage()
-    image_set = load(make_plan(protocol, inputs, journal), storage, Path(tempfile.gettempdir()), threads, journal)
+    image_set = load(line_up(protocol, inputs, journal), storage, Path(tempfile.gettempdir()), threads, journal)
     return image_set, checked_survey(image_set, inputs, storage, threads, journal)
 
 
@@ -125,7 +125,7 @@ def images_or_phantom(protocol: Protocol, inputs: Inputs, threads: int, journal:
     """What training takes its scale from when it is only being studied: the images, or else a simulated brain."""
     if inputs.images or not needs_images(protocol):
         return look_at(protocol, inputs, threads, journal)
-    from perk_cli.inputs.phantom import PhantomOptions, build_phantom
+    from perk_cli.simulation.objects import PhantomOptions, build_phantom
 
     journal.note("no --images: taking the data scale, σ and κ from the simulated brain")
     values = build_phantom(protocol, PhantomOptions(shape=(181, 217, 1))).values

@@ -8,6 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from perk_cli.checks import fits
+from perk_cli.checks.misfit import misfit
+from perk_cli.checks.residuals import try_fit
 from perk_cli.estimators.block import Block, Estimator, Extras, map_names, unusable
 from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.forward import Forward
@@ -16,14 +19,11 @@ from perk_cli.estimators.refinement import constant
 from perk_cli.estimators.small_systems import any_of
 from perk_cli.estimators.status import Status
 from perk_cli.files.stores import Storage, Store, Voxels
-from perk_cli.inputs.image_set import ImageSet, Selection
-from perk_cli.inputs.survey import Survey, sigma_needed
-from perk_cli.mapping import checks
+from perk_cli.load.image_set import ImageSet, Selection
+from perk_cli.load.survey import Survey, sigma_needed
 from perk_cli.mapping.curves import curves_of
-from perk_cli.mapping.misfit import misfit
 from perk_cli.mapping.noise import Noise, settle_noise, with_coils
 from perk_cli.mapping.rates import rate_names, rates_of
-from perk_cli.mapping.residuals import try_fit
 from perk_cli.mapping.training import probe_for
 from perk_cli.mapping.whole_scan import settle_whole_scan, whole_scan_values
 from perk_cli.physics.signal_model import SignalModel
@@ -175,7 +175,7 @@ def map_images(
         if whole_scan := whole_scan_values(image_set):
             fitter, probe = fitter.pinned(whole_scan), probe and probe.pinned(whole_scan)
         if isinstance(estimator, Model):
-            journal.report(checks.model_suits(estimator, image_set, found))
+            journal.report(fits.model_suits(estimator, image_set, found))
         noise = _noise(image_set, found, probe, options, journal)
     with journal.stage("fit"):
         maps, counts = _fit_all(image_set, found, fitter, noise, options, storage, journal)
@@ -192,9 +192,7 @@ def map_images(
 
     status = maps["status"].take(found.where)
     values = {name: maps[name].take(found.where) for name in map_names(forward.latent.names)}
-    journal.check(
-        checks.CHECKS, checks.Fitted(image_set, found, estimator, options, noise.sigma, status, values, counts)
-    )
+    journal.check(fits.CHECKS, fits.Fitted(image_set, found, estimator, options, noise.sigma, status, values, counts))
     if options.strict:
         journal.require_no_warning()
     good = status == Status.FITTED

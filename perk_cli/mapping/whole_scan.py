@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from perk_cli.checks.residuals import Sample, fittable, residuals_of
 from perk_cli.estimators.coordinates import Coordinates
 from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.refinement import constant
-from perk_cli.inputs.image_set import ImageSet
-from perk_cli.inputs.survey import Survey
-from perk_cli.mapping.residuals import Sample, fittable, residuals_of
+from perk_cli.load.image_set import ImageSet
+from perk_cli.load.survey import Survey
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.findings import finding

@@ -12,13 +12,13 @@ from perk_cli.engine.traced import is_traced, traced
 from perk_cli.physics.acquisition import Image
 from perk_cli.physics.parameters import DIFFUSIVITY, FRACTION, POOLED, POOLS, T2, T2STAR, TI_DELAY, Parameter, per_pool
 from perk_cli.physics.priors import Prior
-from perk_cli.physics.registry import sequence_class
 from perk_cli.physics.schema import Section, SettingError
 from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.slice_profile import across_slice
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import MAX_IMAGES
 from perk_cli.runtime.errors import suggest
+from perk_cli.sequences.registry import sequence_class
 
 Values = Mapping[str, Array | float]
 ROLES = ("latent", "known", "whole_scan", "fixed")

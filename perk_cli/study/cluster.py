@@ -10,7 +10,7 @@ from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Cluster
 from perk_cli.study.queue import LOCAL_PORT, Queue
-from perk_cli.workflows.batch import Outcome, Task, run_task
+from perk_cli.study.task import Outcome, Task, run_task
 
 _CONNECT_SECONDS = 15
 _POLL_SECONDS = 1

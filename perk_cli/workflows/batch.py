@@ -1,241 +1,206 @@
-"""`perk batch`, for one collection: from its files to its BIDS outputs.
-
-`study/` finds the collections and hands them out. A task is plain data, so any worker can run it.
-"""
+"""The participant level: plan a task for each collection, train once for each protocol, and run them."""
 
 import json
-import time
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from statistics import multimode
 
 from perk_cli import __version__
-from perk_cli.estimators.status import Status
-from perk_cli.files.atomic import ResultSet, json_text
-from perk_cli.files.bids_outputs import RECORD_SUFFIX, map_stem, source_uri
-from perk_cli.files.images import companions, split_name
-from perk_cli.files.model_file import digest
-from perk_cli.files.nifti import write_nifti
-from perk_cli.files.record import read_record, report_names
-from perk_cli.files.sidecars import read_sidecar
-from perk_cli.files.text import tsv
-from perk_cli.inputs.collection import Collection
-from perk_cli.inputs.header_checks import is_t2_star
-from perk_cli.inputs.kappa_scans import KappaMethod, measure_into
-from perk_cli.inputs.planning import make_plan
-from perk_cli.mapping.budget import budget
+from perk_cli.discover.bids import FAMILIES, FIRST_FAMILIES, bids_collections
+from perk_cli.discover.collection import Collection
+from perk_cli.discover.manifest import manifest_collections
+from perk_cli.discover.proposal import propose
+from perk_cli.estimators.protocol import Protocol
+from perk_cli.files.atomic import json_text, replace_text, replacing
+from perk_cli.files.bids_outputs import failure_path
+from perk_cli.files.model_file import digest, model_bytes, read_model
+from perk_cli.files.protocol_file import prior_files
+from perk_cli.files.text import aligned
+from perk_cli.load.matching import match_images
+from perk_cli.load.opening import open_for
 from perk_cli.mapping.method import Method, open_method
-from perk_cli.mapping.run import closing_record, mapped_files
-from perk_cli.mapping.voxels import float_maps
-from perk_cli.runtime.errors import PerkError
-from perk_cli.runtime.findings import Finding, finding, tailored
-from perk_cli.runtime.journal import Journal
-from perk_cli.runtime.options import AUTO, FitOptions, Inputs, Study
-
-_RAW_KAPPA = {"TB1AFI": "afi", "TB1DAM": "dam"}
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """`state` is done, up to date, failed or, in a dry run, to do."""
-
-    name: str
-    subject: str
-    state: str
-    detail: str = ""
-    findings: list[Finding] = field(default_factory=list)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The text of each finding that may spoil the result."""
-        return Journal(findings=self.findings).warnings
+from perk_cli.mapping.training import needs_images, train_model
+from perk_cli.runtime.errors import PerkError, about, listing, require_extra
+from perk_cli.runtime.findings import finding, tailored
+from perk_cli.runtime.journal import Journal, log
+from perk_cli.runtime.options import Cluster, FitOptions, Inputs, Study
+from perk_cli.study.cluster import run_on_dask
+from perk_cli.study.dataset import check_output, describe_dataset
+from perk_cli.study.queue import job_script
+from perk_cli.study.task import Outcome, Task, run_task
 
 
-@dataclass(frozen=True)
-class Task:
-    """It has a `model`, or else the study's protocol is trained for its images. `protocol` identifies either."""
-
-    study: Study
-    options: FitOptions
-    collection: Collection
-    model: Path | None
-    protocol: str
-    kappa_scale: float | None
-    findings: tuple[Finding, ...] = ()
-    """What planning has found already."""
-    flags: frozenset[str] | None = None
-
-    @property
-    def record(self) -> Path:
-        """The path of its run's record."""
-        return self.study.out_dir / self.collection.folder / f"{self.collection.name}{RECORD_SUFFIX}"
-
-    def outcome(self, state: str, detail: str = "", findings: list[Finding] | None = None) -> Outcome:
-        """An outcome under this task's name."""
-        return Outcome(self.collection.name, self.collection.subject, state, detail, findings or [])
-
-    def fingerprint(self) -> str:
-        """Changes with any input's size or time, a sidecar's content, the protocol, an option or perk."""
-        study, collection = self.study, self.collection
-        parts: list[Any] = [
-            __version__,
-            self.protocol,
-            self.kappa_scale,
-            study.mask,
-            study.smooth_kappa,
-            study.sigma,
-        ]
-        parts += [
-            study.ignore_sidecars,
-            study.kappa_offset,
-            study.afi_tr_ms,
-            study.register,
-            study.register_to,
-            study.hints.volumes,
-            self.options.uncertainty,
-            self.options.rician,
-            self.options.coils,
-            self.options.rates,
-            [n for n, _ in collection.known],
-        ]
-        for name in filter(
-            None, (*collection.images, *collection.kappa, collection.mask, *dict(collection.known).values())
-        ):
-            path, dataset = split_name(name)
-            parts += [path.name, dataset]
-            if path.is_file():
-                parts += [
-                    path.stat().st_size,
-                    path.stat().st_mtime_ns,
-                    None if study.ignore_sidecars else read_sidecar(path).fields,
-                ]
-        return digest(json.dumps(parts).encode())
-
-    def is_complete(self) -> bool:
-        """Whether its results are there, whole, and made from today's inputs."""
-        record = read_record(self.record)
-        sizes = {self.record.with_name(name): size for name, size in record.get("sizes", {}).items()}
-        whole = all(path.is_file() and path.stat().st_size == size for path, size in sizes.items())
-        reported = not self.options.report or self.record.with_name(report_names(self.record.name)[0]).exists()
-        allowed = not (self.options.strict and record.get("warnings"))
-        return whole and reported and allowed and record.get("fingerprint") == self.fingerprint()
-
-
-def _kappa(task: Task, method: Method, scratch: Path, journal: Journal) -> tuple[str | None, str]:
-    """What to pass as --kappa, and how the sidecars describe it."""
-    collection, protocol = task.collection, method.protocol
-    if "kappa" not in protocol.known:
-        if "kappa" not in protocol.constants:
-            return None, "estimated" if "kappa" in protocol.latent else "not needed"
-        if collection.kappa:
-            journal.report(finding("unused-input", "fitted without its κ map: the protocol fixes κ."))
-        return None, f"none: κ = {protocol.constants['kappa']:g}"
-    if collection.problem:
-        raise PerkError(collection.problem)
-    if not collection.kappa:
-        cause = f"fitted without κ: {collection.no_kappa}. The nominal flip angles are used, and T1 may be biased."
-        journal.report(finding("no-kappa", cause))
-        return "1", "none: κ = 1"
-    if collection.kappa_kind not in _RAW_KAPPA:
-        given = collection.kappa[0]
-        return given, str(collection.kappa_kind) if Path(given).is_absolute() else f"none: κ = {given}"
-    how = KappaMethod(_RAW_KAPPA[collection.kappa_kind], tr_ms=task.study.afi_tr_ms, smooth_mm=task.study.smooth_kappa)
-    return measure_into(scratch / f"{collection.kappa_kind}.nii", how, collection.kappa, journal), collection.kappa_kind
-
-
-def _map(task: Task, journal: Journal) -> None:
-    study, collection, fingerprint = task.study, task.collection, task.fingerprint()
-    method = open_method(task.model, study.config, journal)
-    stems = {
-        name: map_stem(collection.entities, name) for name in [*float_maps(method.protocol, task.options), "status"]
-    }
-    files = {name: f"{stem}.nii.gz" for name, stem in stems.items()}
-    inputs_read = [file for name in (*collection.images, *collection.kappa) for file in companions(name)]
-    results = ResultSet(task.record.parent, task.record.name)
-    with results.open(files.values(), True, inputs_read, report_names(task.record.name)):
-        kappa, correction = _kappa(task, method, results.scratch, journal)
-        scale = task.kappa_scale if correction == collection.kappa_kind else None
-        mask = collection.mask or study.mask
-        inputs = Inputs(
-            collection.images,
-            kappa,
-            mask,
-            dict(collection.known),
-            scale,
-            ignore_sidecars=study.ignore_sidecars,
-            sigma=study.sigma,
-            kappa_offset=study.kappa_offset if scale else None,
-            volumes=study.hints.volumes,
-            register=study.register,
-            register_to=study.register_to,
-        )
-        plan = make_plan(method.protocol, inputs, journal)
-        if is_t2_star(plan):  # BIDS keeps T2map for the true T2
-            stems |= {
-                name: map_stem(collection.entities, name.replace("2", "2star"))
-                for name in stems
-                if name in ("T2", "T2_sd", "R2", "R2_sd")
-            }
-            files = {name: f"{stem}.nii.gz" for name, stem in stems.items()}
-        allowed = budget(plan, task.options, "nii.gz")
-        used = [*dict.fromkeys(str(match.volume.source.path) for match in plan.matches)]
-        used += [name for name in collection.kappa if kappa not in (None, "1") and split_name(name)[0].exists()]
-        with (
-            mapped_files(method, plan, allowed, results.scratch, journal) as (mapped, record),
-            journal.stage("write"),
-        ):
-            common = {
-                "Sources": [source_uri(study, name) for name in used],
-                "SkullStripped": mask not in (None, AUTO),
-                "EstimationAlgorithm": "PERK"
-                + (", refined by least squares" if method.protocol.training.refine else ""),
-                "EstimationReference": "Nataraj, Nielsen, Scott and Fessler, IEEE TMI 37(9), 2018",
-                "B1Correction": correction,
-                "Warnings": journal.warnings,
-            }
-            for name, values in mapped.maps.items():
-                unit = record["units"].get(name)
-                write_nifti(
-                    results.path(files[name]),
-                    plan.grid,
-                    [values],
-                    True,
-                    allowed.options.threads,
-                    1e-3 if unit == "ms" else 1,
-                )
-                if unit:
-                    record["units"][name] = "s" if unit == "ms" else unit
-                results.write_text(
-                    f"{stems[name]}.json",
-                    json_text(({"Units": record["units"][name]} if unit else {}) | common),
-                )
-        results.write_text(
-            f"{stems['status']}.tsv", tsv(("index", "name"), [(code.value, code.key) for code in Status])
-        )
-        record["summary"] = {n: v / 1000 if record["units"].get(n) == "s" else v for n, v in mapped.summary.items()}
-        if collection.kappa_kind in _RAW_KAPPA and kappa:
-            record["known"]["kappa"] = ", ".join(collection.kappa)
-        record |= {
-            "name": collection.name,
-            "subject": collection.subject,
-            "kappa_source": correction,
-            "maps": files,
-        }
-        results.write_marker(record | {"fingerprint": fingerprint, "sizes": results.sizes()} | closing_record(journal))
-    if task.options.report:
-        from perk_cli.report.page import write_report
-
-        write_report(task.record, None, None, None, True, journal)
-
-
-def run_task(task: Task) -> Outcome:
-    """Never raises, whatever is wrong with this subject: the others must go on."""
-    journal, start = Journal(muted=True, flags=task.flags), time.perf_counter()
-    for each in task.findings:
-        journal.report(each)
+def _suits(protocol: Protocol, collection: Collection, study: Study) -> bool:
+    silent, inputs = (
+        Journal(muted=True),
+        Inputs(collection.images, ignore_sidecars=study.ignore_sidecars, volumes=study.hints.volumes),
+    )
     try:
-        _map(task, journal)
-    except Exception as error:
-        cause = tailored(str(error), task.flags) if isinstance(error, PerkError) else f"{type(error).__name__}: {error}"
-        return task.outcome("failed", cause, journal.findings)
-    return task.outcome("done", f"{time.perf_counter() - start:.2f} s", journal.findings)
+        return bool(match_images(protocol.images, open_for(protocol, inputs, [], silent), silent))
+    except PerkError:
+        return False
+
+
+def _collections(study: Study, method: Method | None, journal: Journal) -> list[Collection]:
+    if not study.bids_dir.exists():
+        raise PerkError(f"{study.bids_dir}: no such folder or file. Give a BIDS dataset, or a TSV manifest.")
+    if not study.bids_dir.is_dir():
+        return manifest_collections(study)
+    found, empty = bids_collections(study)
+    if empty and not found and not study.shard:
+        raise PerkError(
+            f"{study.bids_dir}: no {listing(FAMILIES, 20)} image for {listing(empty)}. For other names, use a manifest."
+        )
+    if empty:
+        journal.report(finding("no-images", f"no relaxometry image for subject {listing(empty)}."))
+    families = {collection.family for collection in found}
+    if method and len(families) > 1:  # a given protocol is for the kinds of collection that it fits somewhere
+        fitting = {f for f in families if any(_suits(method.protocol, c, study) for c in found if c.family == f)}
+        if fitting and fitting != families:
+            journal.note(
+                f"leaving out the {listing(sorted(families - fitting))} collections: "
+                f"{method.path} does not describe them"
+            )
+            found = [collection for collection in found if collection.family in fitting]
+    return found
+
+
+def _key(protocol: Protocol) -> str:
+    maps = [(str(path), path.stat().st_mtime_ns) for path in prior_files(protocol)]
+    return digest(json.dumps([__version__, protocol.as_data(), maps]).encode())[:16]
+
+
+def _plan(
+    study: Study, options: FitOptions, journal: Journal
+) -> tuple[list[Task], list[Outcome], dict[Path, Protocol]]:
+    """The tasks to run, the outcomes that are settled already, and the models that the tasks need."""
+    method = open_method(study.model, study.config, journal) if study.model or study.config else None
+    study = replace(
+        study,
+        bids_dir=study.bids_dir.absolute(),
+        out_dir=study.out_dir.absolute(),
+        config=method.path.absolute() if method else None,
+    )
+    collections = _collections(study, method, journal)
+    scaled = ["TB1TFL", "TB1RFM"]
+    if not any(next(study.bids_dir.glob(f"sub-*/**/*_{kind}.nii*"), None) for kind in scaled):
+        scaled = ["TB1map"]
+    tasks, settled, models = [], [], {}
+    has_first_families = any(collection.family in FIRST_FAMILIES for collection in collections)
+    sizes: dict[str, list[int]] = defaultdict(list)
+    images: dict[str, int] = {}
+    for collection in collections:
+        try:
+            if method:
+                protocol, found = method.protocol, []
+            else:
+                readable = bool(collection.kappa and (study.kappa_scale or collection.kappa_kind != "TB1TFL"))
+                proposal = propose(
+                    collection.images,
+                    replace(study.hints, has_kappa=readable, any_grid=study.register or bool(study.register_to)),
+                )
+                protocol, found = proposal.protocol, proposal.findings
+                collection = replace(collection, images=proposal.files)
+            images[collection.name] = len(protocol.images)
+            sizes[collection.family].append(len(protocol.images))
+            key = (method and method.sha256) or _key(protocol)
+            model = study.model.absolute() if study.model else None
+            if not model and not needs_images(protocol):
+                model = study.out_dir / "code" / "models" / f"{key}.h5"
+            task = Task(
+                study,
+                options,
+                collection,
+                model,
+                key,
+                study.kappa_scale if collection.kappa_kind in scaled else None,
+                tuple(found),
+                journal.flags,
+            )
+            if not study.overwrite and task.is_complete():
+                settled.append(task.outcome("up to date"))
+                continue
+            tasks.append(task)
+            if model and not study.model:
+                models[model] = protocol
+        except (PerkError, OSError) as error:
+            if has_first_families and collection.family not in FIRST_FAMILIES:
+                cause = f"{collection.name}: left out. {tailored(str(error), journal.flags)}"
+                journal.report(finding("not-in-protocol", cause, ""))
+                continue
+            settled.append(Outcome(collection.name, collection.subject, "failed", tailored(str(error), journal.flags)))
+    commonest = {family: max(multimode(counts)) for family, counts in sizes.items()}
+    for index, task in enumerate(tasks):
+        own, usual = images[task.collection.name], commonest[task.collection.family]
+        if own < usual:
+            few = finding("few-images", f"only {own} images, where other scans have {usual}.")
+            tasks[index] = replace(task, findings=(*task.findings, few))
+    return tasks, settled, models
+
+
+def _ensure_model(path: Path, protocol: Protocol, threads: int, journal: Journal) -> None:
+    """Shards that race here train the same model, and each puts it in place with one rename."""
+    try:
+        read_model(path)
+    except PerkError:
+        journal.note(f"training {path.name}, for {listing(image.name for image in protocol.images)}")
+        with replacing(path) as temporary:
+            temporary.write_bytes(model_bytes(train_model(protocol, None, threads, Journal(chatty=False))))
+
+
+def _table(outcomes: Iterable[Outcome]) -> str:
+    ordered = sorted(outcomes, key=lambda outcome: (outcome.state != "failed", outcome.name))
+    rows = [(each.name, each.state, len(each.warnings), each.detail) for each in ordered]
+    tally = ", ".join(f"{count} {state}" for state, count in Counter(each.state for each in ordered).items())
+    return f"{aligned(('scan', 'state', 'warnings', 'detail'), rows)}\n{tally or 'nothing to do'}"
+
+
+def run_study(study: Study, options: FitOptions, cluster: Cluster, journal: Journal) -> tuple[str, int]:
+    """The summary table, and how many collections failed."""
+    remote = cluster.scheduler or cluster.system
+    if options.report:
+        require_extra("report", "--report")
+    if study.register or study.register_to:
+        require_extra("register", "--register")
+    if remote:
+        require_extra("cluster", "Running on Dask")
+    check_output(study)
+    script = f"\n\nJob script:\n{job_script(cluster, options.threads)}" if cluster.system else ""
+    tasks, outcomes, models = _plan(study, options, journal)
+    if study.dry_run:
+        for task in tasks:
+            each = task.collection
+            kappa = each.problem or f"κ from {each.kappa_kind}" if each.kappa or each.problem else "no κ map"
+            outcomes.append(task.outcome("to do", f"{len(each.images)} files, {kappa}, protocol {task.protocol[:8]}"))
+        return _table(outcomes) + script, sum(outcome.state == "failed" for outcome in outcomes)
+
+    def settle(outcome: Outcome) -> None:
+        for each in outcome.findings:
+            journal.report(replace(each, message=f"{outcome.name}: {each.message}"))
+        if outcome.state == "failed":
+            log.error("%s: %s", outcome.name, outcome.detail)
+            replace_text(
+                failure_path(study.out_dir, outcome.name), json_text(asdict(outcome) | {"warnings": outcome.warnings})
+            )
+        else:
+            failure_path(study.out_dir, outcome.name).unlink(missing_ok=True)
+            journal.note(f"{outcome.name}: {outcome.state} {outcome.detail}".rstrip())
+
+    describe_dataset(study)
+    for path, protocol in models.items():
+        try:
+            with about(study.config or "the sidecars' protocol"):
+                _ensure_model(path, protocol, options.threads, journal)
+        except PerkError as error:
+            outcomes += [
+                task.outcome("failed", tailored(str(error), journal.flags)) for task in tasks if task.model == path
+            ]
+            tasks = [task for task in tasks if task.model != path]
+    for outcome in outcomes:
+        settle(outcome)
+    for outcome in run_on_dask(tasks, cluster, journal) if remote and tasks else map(run_task, tasks):
+        settle(outcome)
+        outcomes.append(outcome)
+    return _table(outcomes), sum(outcome.state == "failed" for outcome in outcomes)

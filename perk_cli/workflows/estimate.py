@@ -6,8 +6,8 @@ from pathlib import Path
 
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.source import Source
-from perk_cli.inputs.matching import assignment
-from perk_cli.inputs.planning import make_plan
+from perk_cli.load.lining_up import line_up
+from perk_cli.load.matching import assignment
 from perk_cli.mapping.budget import budget
 from perk_cli.mapping.folder import map_to_folder
 from perk_cli.mapping.method import Method
@@ -21,7 +21,7 @@ def estimate_to_folder(method: Method, inputs: Inputs, options: FitOptions, outp
     """Map one image set, and put its maps, its record and any report in `output.out`."""
     if options.report:
         require_extra("report", "--report")
-    map_to_folder(method, make_plan(method.protocol, inputs, journal), options, output, journal)
+    map_to_folder(method, line_up(method.protocol, inputs, journal), options, output, journal)
     if options.report:
         from perk_cli.report.page import write_report
 
@@ -31,13 +31,13 @@ def estimate_to_folder(method: Method, inputs: Inputs, options: FitOptions, outp
 def dry_run(method: Method, inputs: Inputs, options: FitOptions, output: Output, journal: Journal) -> str:
     """What a run would do. The images are read, since κ's scale is judged over the object."""
     journal = replace(journal, chatty=False)
-    plan = make_plan(method.protocol, inputs, journal)
-    form = output.format or plan.reference.format
-    allowed = budget(plan, options, form)
-    with surveyed(plan, allowed, Path(tempfile.gettempdir()), journal) as (image_set, found, _):
-        lines = ["Images:", *(f"  {line}" for line in assignment(plan.matches)), "Grids:"]
-    for source in dict.fromkeys([*plan.turns, *(s for s in plan.known.values() if isinstance(s, Source))]):
-        turn = plan.turns.get(source)
+    lineup = line_up(method.protocol, inputs, journal)
+    form = output.format or lineup.reference.format
+    allowed = budget(lineup, options, form)
+    with surveyed(lineup, allowed, Path(tempfile.gettempdir()), journal) as (image_set, found, _):
+        lines = ["Images:", *(f"  {line}" for line in assignment(lineup.matches)), "Grids:"]
+    for source in dict.fromkeys([*lineup.turns, *(s for s in lineup.known.values() if isinstance(s, Source))]):
+        turn = lineup.turns.get(source)
         how = "resampled"
         if turn is not None:
             how = "as stored" if turn == Reorientation() else "axes reordered"

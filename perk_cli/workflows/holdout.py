@@ -11,7 +11,7 @@ from perk_cli.estimators.training import prepare
 from perk_cli.files.atomic import ResultSet
 from perk_cli.files.protocol_file import locate, override, protocol_files, protocol_text, read_protocol
 from perk_cli.files.text import tsv
-from perk_cli.inputs.planning import named_files
+from perk_cli.load.lining_up import named_files
 from perk_cli.mapping.training import adapt, images_or_phantom
 from perk_cli.physics.signal_model import standard_name
 from perk_cli.runtime.errors import PerkError, about, has_extra, suggest

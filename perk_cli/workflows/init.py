@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from perk_cli.discover.proposal import propose
+from perk_cli.discover.proposal_text import protocol_yaml
 from perk_cli.files.atomic import replacing
 from perk_cli.files.images import companions
-from perk_cli.inputs.proposal import propose
-from perk_cli.inputs.proposal_text import protocol_yaml
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Hints
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from perk_cli.files.atomic import replacing
 from perk_cli.files.images import write_image
-from perk_cli.inputs.kappa_scans import KappaMethod, measure_kappa
-from perk_cli.inputs.planning import named_files
+from perk_cli.load.b1_scans import KappaMethod, measure_kappa
+from perk_cli.load.lining_up import named_files
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from perk_cli.discover.examinations import find_examinations
+from perk_cli.discover.proposal import checked_hints
+from perk_cli.discover.proposal_text import protocol_yaml
+from perk_cli.discover.scan_sets import ScanSet, series_rows, sort_examination
 from perk_cli.files.atomic import replacing
 from perk_cli.files.text import aligned
-from perk_cli.inputs.examinations import find_examinations
-from perk_cli.inputs.kappa_scans import KappaMethod, measure_into
-from perk_cli.inputs.planning import make_plan
-from perk_cli.inputs.proposal import checked_hints
-from perk_cli.inputs.proposal_text import protocol_yaml
-from perk_cli.inputs.scan_sets import ScanSet, series_rows, sort_examination
+from perk_cli.load.b1_scans import KappaMethod, measure_into
+from perk_cli.load.lining_up import line_up
 from perk_cli.mapping.budget import budget
 from perk_cli.mapping.folder import map_to_folder
 from perk_cli.mapping.method import Method
@@ -61,8 +61,8 @@ def _with_kappa(each: ScanSet, inputs: Inputs, scratch: Path, journal: Journal) 
 
 def _has_moved(method: Method, inputs: Inputs, options: FitOptions, scratch: Path) -> bool:
     quiet = Journal(muted=True)
-    plan = make_plan(method.protocol, inputs, quiet)
-    with surveyed(plan, budget(plan, options, "nii.gz"), scratch, quiet):
+    lineup = line_up(method.protocol, inputs, quiet)
+    with surveyed(lineup, budget(lineup, options, "nii.gz"), scratch, quiet):
         return any(each.code == "motion" for each in quiet.findings)
 
 
@@ -81,9 +81,9 @@ def _map_set(each: ScanSet, request: Request, scratch: Path, journal: Journal) -
         named = {key: record[key] for key in ("command", "model", "images", "known", "mask")}
         return record | journal.redact.within(named) | {"name": journal.redact(each.subject)}
 
-    plan = make_plan(method.protocol, inputs, journal)
+    lineup = line_up(method.protocol, inputs, journal)
     map_to_folder(
-        method, plan, request.options, replace(request.output, out=folder), journal, {"protocol.yaml": text}, revise
+        method, lineup, request.options, replace(request.output, out=folder), journal, {"protocol.yaml": text}, revise
     )
     if request.options.report:
         from perk_cli.report.page import write_report

@@ -7,7 +7,7 @@ from perk_cli.files.atomic import replacing
 from perk_cli.files.model_file import model_bytes
 from perk_cli.files.protocol_file import locate, override, protocol_files, read_protocol
 from perk_cli.files.text import aligned
-from perk_cli.inputs.planning import named_files
+from perk_cli.load.lining_up import named_files
 from perk_cli.mapping.training import look_at, train_model
 from perk_cli.runtime.errors import about
 from perk_cli.runtime.journal import Journal

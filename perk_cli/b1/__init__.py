@@ -1,0 +1,1 @@
+"""The flip-angle map κ: its formulas and its units."""

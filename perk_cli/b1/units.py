@@ -1,0 +1,61 @@
+"""What the values of a κ map mean: a ratio, percent, or a scanner's own units."""
+
+import numpy as np
+
+from perk_cli.files.sidecars import Sidecar
+from perk_cli.load.image_set import KappaUnits
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.options import Inputs
+
+_USUAL = {1.0: (0.6, 1.5), 100.0: (70.0, 140.0)}
+_RF_MAP_ZERO = 2048.0  # Siemens rf_map stores 2048 + angle × 2048 / 180
+
+
+def _as_stated(name: str, median: float, sidecar: Sidecar, inputs: Inputs) -> tuple[float | None, float]:
+    """The scale and the offset that the options or the sidecar give."""
+    is_rf_map = "rf map" in sidecar.words("PulseSequenceDetails", "SequenceName") or sidecar.suffix == "TB1RFM"
+    if inputs.kappa_offset is not None or not (is_rf_map and _RF_MAP_ZERO < median < 2 * _RF_MAP_ZERO):
+        return inputs.kappa_scale, inputs.kappa_offset or 0.0
+    angle = sidecar.number("FlipAngle")
+    scale = inputs.kappa_scale or (angle and _RF_MAP_ZERO * (1 + angle / 180))
+    if not scale:
+        raise PerkError(
+            f"{name}: a Siemens rf_map, with an offset of 2048, but its sidecar has no FlipAngle. Add the nominal "
+            "angle there. Or pass --kappa-scale with 2048 + that angle × 2048 / 180."
+        )
+    return scale, _RF_MAP_ZERO
+
+
+def kappa_units(name: str, values: Array, sidecar: Sidecar, inputs: Inputs) -> tuple[KappaUnits, Finding | None]:
+    """Judge a map by its `values` over the object.
+
+    Units that cannot be told are refused, and doubtful ones reported.
+    """
+    values = values[np.isfinite(values) & (values > 0)]
+    if not values.size:
+        raise PerkError(f"{name}: κ is zero or missing over the whole object. Check that it covers the images.")
+    median = float(np.median(values))
+    stated, offset = _as_stated(name, median, sidecar, inputs)
+    usual = [scale for scale, (low, high) in _USUAL.items() if low <= median <= high and not offset]
+    scale = stated or next(iter(usual), None)
+    if scale is None or scale <= offset or not 0.25 <= (median - offset) / (scale - offset) <= 2.5:
+        verdict = "neither a ratio nor a percentage"
+        if stated:
+            verdict = f"far from {stated:g}, the value that is to mean the nominal angle"
+        raise PerkError(
+            f"{name}: κ's median over the object is {median:.4g}, {verdict}. Scale the map to a ratio. Or pass "
+            "--kappa-scale with the value that means the nominal angle: "
+            "for Siemens TFL, 10 × the angle set on the scanner "
+            "(often 800 or 900; the sidecar's angle is often wrong). For Siemens rf_map, pass --kappa-offset 2048 "
+            "and --kappa-scale with 2048 + the nominal angle × 2048 / 180."
+        )
+    doubt = None
+    if not stated and scale == 100 and median < 85:
+        doubt = finding("kappa-units", f"{name}: median {median:.3g} is read as percent, but could be degrees.")
+    elif inputs.kappa_offset is None and not offset and _RF_MAP_ZERO < np.quantile(values, 0.01) < median < 3900:
+        doubt = finding(
+            "kappa-offset", f"{name}: its values lie above 2048 (median {median:.4g}), and may have that offset."
+        )
+    return KappaUnits(scale, offset), doubt

@@ -1,0 +1,1 @@
+"""Findings from headers, values and fits."""

@@ -1,0 +1,219 @@
+"""Checks on a model beside the images, and on how the fit of the object ended. The background is expected to fail."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from perk_cli.estimators.block import Estimator, deviations_by_jacobian, out_of_range
+from perk_cli.estimators.model import Model, Solution
+from perk_cli.estimators.protocol import Protocol
+from perk_cli.estimators.refinement import constant, subset
+from perk_cli.estimators.status import Status
+from perk_cli.load.image_set import ImageSet
+from perk_cli.load.survey import Survey
+from perk_cli.physics.fisher import natural_scale
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.options import FitOptions
+from perk_cli.runtime.parallel import single_blas
+
+_SCALE_TOLERANCE = 1.5
+_IMPRECISE = 0.2
+_FLUID_MS = 1000
+
+
+def model_suits(model: Model, image_set: ImageSet, found: Survey) -> Finding | None:
+    """Refuse a raw-magnitude model at another data scale, and doubt one that was trained for another SNR."""
+    if model.calibration:
+        ratio = found.data_scale / model.calibration.data_scale
+        if not 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE:
+            raise PerkError(
+                f"{image_set.labels[0]}: the signal is {ratio:.3g} times that which this model was trained for, "
+                "and a model of raw magnitudes serves one data scale. "
+                "Train it on these images, or use the default estimator."
+            )
+    elif not model.refines and found.sigma and model.protocol.training.snr:
+        (low, high), snr = model.protocol.training.snr, found.data_scale / found.sigma
+        if snr < low / 1.5:
+            cause = (
+                f"the SNR is about {snr:.0f}, but the model was trained for {low:g} to {high:g} and does not refine."
+            )
+            return finding("snr-untrained", cause)
+    return None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A finished fit. `status` and `values` are those of the survey's sample of the object; `counts` of all voxels."""
+
+    image_set: ImageSet
+    found: Survey
+    estimator: Estimator
+    options: FitOptions
+    sigma: float | None
+    status: Array
+    values: dict[str, Array]
+    counts: Counter[int]
+
+    @property
+    def protocol(self) -> Protocol:
+        """The protocol as it was trained."""
+        return self.estimator.forward.protocol
+
+    def share(self, code: Status) -> float:
+        """The share of the object that has a status."""
+        return float(np.mean(self.status == code))
+
+    def at_end(self, name: str, end: int) -> Array:
+        """Which sampled voxels have a latent parameter at or beyond the lower (0) or upper (1) end of its range."""
+        low, high = self.protocol.latent[name].support
+        values, slack = self.values[name], 1e-4 * min(high - low, abs((low, high)[end]) or high - low)
+        return (self.values["M0"] != 0) & (values >= high - slack if end else values <= low + slack)
+
+
+def _voxels(count: int) -> str:
+    return "1 voxel is" if count == 1 else f"{count:,} voxels are"
+
+
+def imprecise(fit: Fitted) -> Finding | None:
+    """A protocol that lacks a scan can fit perfectly and still say little."""
+    chosen = np.flatnonzero(fit.status == Status.FITTED)  # fluid beyond the prior says nothing of the tissue
+    if len(chosen) < 0.1 * len(fit.status):
+        chosen = np.flatnonzero(fit.values["M0"])
+    if not (fit.sigma and fit.estimator.refines and len(chosen)):
+        return None
+    chosen, forward = chosen[:: 1 + len(chosen) // 200], fit.estimator.forward
+    latent = np.array([fit.values[name][chosen] for name in forward.latent.names])
+    solution, known = Solution(latent, fit.values["M0"][chosen], fit.status[chosen]), subset(fit.found.known, chosen)
+    with single_blas(), np.errstate(all="ignore"):
+        deviations = deviations_by_jacobian(forward, solution, known, constant(fit.sigma), np.ones((1, 1), bool))
+    for (name, prior), values, deviation in zip(fit.protocol.latent.items(), latent, deviations[1:], strict=True):
+        share = float(np.median(deviation / natural_scale(fit.protocol, name, values)))
+        if prior.flag_bounds and share > _IMPRECISE:
+            return finding(
+                "imprecise", f"{name} is poorly determined: a typical voxel's standard deviation is {share:.0%}."
+            )
+    return None
+
+
+def noise_floor(fit: Fitted) -> Finding | None:
+    """Magnitudes cannot fall below the air's level, which a sum of squares over many coils raises."""
+    air = fit.found.air
+    if air is None or fit.protocol.signed.any() or fit.options.lifts_floor:
+        return None
+    share = float(np.mean(fit.found.images < 1.5 * air.floor))
+    if share < (0.1 if air.coils >= 1.5 else 0.25):
+        return None
+    cause = f"{share:.0%} of the object's samples lie near the noise floor of {air.floor:.3g}"
+    if air.coils >= 1.5:
+        cause += f", which is that of a sum of squares over about {air.coils:.0f} coils"
+    return finding("noise-floor", f"{cause}.")
+
+
+def coils_differ(fit: Fitted) -> Finding | None:
+    """Correlated channels look like fewer, and an adaptive combination like one."""
+    air, given = fit.found.air, fit.options.coils
+    if not (air and given and air.sigma) or 0.5 < max(air.coils, 1) / given < 2:
+        return None
+    return finding("coils-differ", f"{given:g} coils are given, but the air looks like that of {air.coils:.2g}.")
+
+
+def known_out_of_range(fit: Fitted) -> Finding | None:
+    """Real κ maps fail in air, so only the object counts."""
+    share = fit.share(Status.KAPPA_OUT_OF_RANGE)
+    if share <= 0.005:
+        return None
+    ranges = []
+    for name, values in fit.found.known.items():
+        if out_of_range(fit.protocol, {name: values}).any():
+            low, high = fit.protocol.given[name].support
+            ranges.append(f"{name} ({fit.image_set.names[name]}) outside {low:g} to {high:g}")
+    return finding(
+        "kappa-range", f"{share:.1%} of the object is not fitted (status 3), with {'; '.join(ranges)}, or not covered."
+    )
+
+
+def unusable_voxels(fit: Fitted) -> Finding | None:
+    """Inside a mask that the user drew, every voxel counts."""
+    count, drawn = fit.counts[Status.UNUSABLE_INPUT], fit.image_set.mask is not None
+    if not count or not (drawn or fit.share(Status.UNUSABLE_INPUT) > 0.005):
+        return None
+    return finding(
+        "unusable-voxels",
+        f"{_voxels(count)} not fitted (status 2): an image is NaN, infinite, zero or out of view there.",
+    )
+
+
+def clipped(fit: Fitted) -> Finding | None:
+    """A clipped sample is too low by an unknown amount."""
+    if not fit.counts[Status.CLIPPED]:
+        return None
+    files = listing((fit.image_set.labels[row] for row in fit.found.ceilings), 3)
+    return finding(
+        "clipped",
+        f"{_voxels(fit.counts[Status.CLIPPED])} clipped (status 6) at the top of the scanner's range in {files}. "
+        "They are fitted from their other images where that is possible, and are 0 elsewhere.",
+    )
+
+
+def at_bound(fit: Fitted) -> Finding | None:
+    """Names the bound that most of those voxels lie on."""
+    share = fit.share(Status.AT_BOUND)
+    if share <= 0.1:
+        return None
+    ends = [(name, end) for name, prior in fit.protocol.latent.items() if prior.flag_bounds for end in (0, 1)]
+    name, end = max(ends, key=lambda pair: np.count_nonzero(fit.at_end(*pair)))
+    bound, unit = fit.protocol.latent[name].support[end], fit.protocol.unit(name)
+    cause = (
+        f"{share:.0%} of the object is at or beyond a bound of the prior (status 4), mostly {name} = {bound:g} {unit}"
+    ).rstrip()
+    if end and unit == "ms" and bound >= _FLUID_MS:
+        cause += ", as in water or other fluid"
+    return finding("at-bound", f"{cause}. Those values are not estimates.")
+
+
+def nuisance_at_bound(fit: Fitted) -> Finding | None:
+    """A parameter that is estimated only to free the others should lie near its ideal value."""
+    for name, prior in fit.protocol.latent.items():
+        ideal = fit.protocol.parameters[name].default
+        for end, bound in enumerate(prior.support if not prior.flag_bounds and ideal is not None else ()):
+            share = float(np.mean(fit.at_end(name, end)))
+            if share > 0.5 and abs(bound - (ideal or 0)) > 0.05:
+                cause = (
+                    f"{name} is at its bound of {bound:g} in {share:.0%} of the object, "
+                    f"where about {ideal:g} is expected."
+                )
+                return finding("nuisance-at-bound", cause)
+    return None
+
+
+def not_converged(fit: Fitted) -> Finding | None:
+    """A few such voxels are ordinary at edges."""
+    share = fit.share(Status.NOT_CONVERGED)
+    return finding("not-converged", f"{share:.0%} of the object did not converge (status 5).") if share > 0.02 else None
+
+
+def ambiguous(fit: Fitted) -> Finding | None:
+    """The standard deviation describes one minimum, and cannot show another."""
+    share = fit.share(Status.AMBIGUOUS)
+    if share <= 0.05:
+        return None
+    return finding(
+        "ambiguous", f"{share:.0%} of the object has a second, distant solution that fits as well (status 7)."
+    )
+
+
+CHECKS = (
+    imprecise,
+    noise_floor,
+    coils_differ,
+    known_out_of_range,
+    unusable_voxels,
+    clipped,
+    at_bound,
+    nuisance_at_bound,
+    not_converged,
+    ambiguous,
+)

@@ -1,0 +1,135 @@
+"""A least-squares fit of a sample of the object, and what its residuals hold: noise, and misfit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from perk_cli.estimators.block import out_of_range, unusable
+from perk_cli.estimators.fitter import Fitter
+from perk_cli.estimators.forward import Known
+from perk_cli.estimators.model import Solution
+from perk_cli.estimators.noise_floor import mean_magnitude
+from perk_cli.estimators.refinement import project, subset
+from perk_cli.estimators.small_systems import any_of
+from perk_cli.estimators.status import Status
+from perk_cli.load.image_set import ImageSet
+from perk_cli.load.survey import Survey, norms_of
+from perk_cli.physics.noise import chi_squared_quantile
+from perk_cli.physics.signal_model import SignalModel
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.parallel import single_blas
+
+LEAST_VOXELS = 50
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some voxels: their flat indices, their images (images, voxels) and their known values."""
+
+    where: Array
+    images: Array
+    known: Known
+
+    def part(self, chosen: Array) -> "Sample":
+        """The voxels at the positions `chosen`."""
+        return Sample(self.where[chosen], self.images.take(chosen, axis=1), subset(self.known, chosen))
+
+    def thinned(self, most: int) -> "Sample":
+        """At most that many of them, evenly spread."""
+        return self.part(np.arange(0, len(self.where), -(-len(self.where) // most) or 1))
+
+
+def _sound(found: Survey, protocol: SignalModel, sample: Sample) -> Array:
+    """Which voxels have nothing wrong with them."""
+    clipped = any_of(found.clipped(sample.images))
+    return ~(unusable(protocol, sample.images) | out_of_range(protocol, sample.known) | clipped)
+
+
+def fittable(found: Survey, protocol: SignalModel, most: int) -> Sample:
+    """Up to `most` sampled voxels of the object that nothing is wrong with."""
+    sample = Sample(found.where, found.images, found.known)
+    return sample.part(np.flatnonzero(_sound(found, protocol, sample))).thinned(most)
+
+
+def residuals_of(probe: Fitter, images: Array, known: Known) -> tuple[Array, Solution]:
+    """Signed residuals (size, voxels), and the fit."""
+    with single_blas(), np.errstate(all="ignore"):
+        signals = probe.forward.observe(images)
+        solution = probe.solve(signals, known)
+        model = probe.forward.signals_at(probe.forward.latent.clip(solution.latent), known)
+        if probe.noise[0]:
+            return signals - mean_magnitude(model * solution.m0.astype(np.float64), *probe.noise), solution
+        return project(model, signals.astype(np.float64))[1], solution
+
+
+def as_sigma(residual: Array, freedom: int) -> float:
+    """The σ of the noise that would leave residuals of this median size."""
+    return float(np.sqrt(np.median(np.square(residual).sum(axis=0)) / chi_squared_quantile(freedom, 0)))
+
+
+def beside_similar_tissue(residual: Array, norms: Array, tissue: Array) -> Array:
+    """The residuals less what similar tissue's share, which is misfit."""
+    alike = np.array_split(np.argsort(tissue), max(1, len(tissue) // LEAST_VOXELS))
+    rest = residual.copy()
+    for some in alike:
+        rest[:, some] -= np.median(residual[:, some] / norms[some], axis=1, keepdims=True) * norms[some]
+    return rest
+
+
+def beside_neighbours(
+    image_set: ImageSet, found: Survey, probe: Fitter, sample: Sample, residual: Array
+) -> tuple[Array, Array]:
+    """The positions in `sample` that have a like neighbour, and their residuals' noise by the difference from its.
+
+    Misfit changes slowly in space, and cancels. The neighbour is two voxels on, since interpolation ties adjacent ones.
+    """
+    shape = image_set.grid.shape3
+    where = sample.where + 2 * math.prod(shape[: int(np.argmax(shape))])
+    inside = np.flatnonzero(where < image_set.size)
+    where = where[inside]
+    known = {
+        name: np.broadcast_to(values, len(where))
+        for name, values in image_set.known_at(where, found.kappa_units).items()
+    }
+    others = Sample(where, image_set.images_at(where), known)
+    sound = _sound(found, probe.forward.protocol, others)
+    ratio = norms_of(others.images) / norms_of(sample.images[:, inside])
+    alike = np.flatnonzero(sound & (ratio > 0.7) & (ratio < 1.4))
+    if not alike.size:
+        return alike, residual[:, alike]
+    others = others.part(alike)
+    return inside[alike], (residual[:, inside[alike]] - residuals_of(probe, others.images, others.known)[0]) / np.sqrt(
+        2
+    )
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Of the `sample`'s fit by `probe`: the σ of the `whole` residual, and of the part that is `noise`.
+
+    Only the voxels `within` the prior count, unless they are few.
+    """
+
+    probe: Fitter
+    sample: Sample
+    within: Array
+    whole: float
+    noise: float
+
+
+def try_fit(image_set: ImageSet, found: Survey, probe: Fitter) -> Residuals | None:
+    """Fit a sample, or give None where its residuals are too few to tell anything."""
+    freedom = probe.forward.degrees_of_freedom
+    sample = fittable(found, probe.forward.protocol, 2000)
+    if freedom < 1 or len(sample.where) < LEAST_VOXELS:
+        return None
+    residual, solution = residuals_of(probe, sample.images, sample.known)
+    within = np.flatnonzero(solution.status == Status.FITTED)
+    counted = within if len(within) > 0.25 * len(sample.where) else np.arange(len(sample.where))
+    residual, kept = residual[:, counted], sample.part(counted)
+    noise = as_sigma(beside_similar_tissue(residual, norms_of(kept.images), solution.latent[0, counted]), freedom)
+    differences = beside_neighbours(image_set, found, probe, kept, residual)[1]
+    if differences.shape[1] >= 4 * LEAST_VOXELS:
+        noise = min(noise, as_sigma(differences, freedom))
+    return Residuals(probe, sample, within, as_sigma(residual, freedom), noise)

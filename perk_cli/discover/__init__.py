@@ -1,0 +1,1 @@
+"""From files to Jobs: examinations, sets of scans, their protocols and their B1 maps."""

@@ -1,0 +1,71 @@
+"""The collections of a study that a table lists, one to a row."""
+
+import glob
+import re
+import unicodedata
+from difflib import get_close_matches
+from pathlib import Path
+
+from perk_cli.discover.collection import Collection, Entities
+from perk_cli.discover.subjects import chosen_subjects
+from perk_cli.files.images import split_name
+from perk_cli.files.text import read_table
+from perk_cli.runtime.errors import PerkError, suggest
+from perk_cli.runtime.options import Study
+
+_ENTITIES = {"sub": "subject", "ses": "session", "run": "run"}
+_COLUMNS = (*_ENTITIES.values(), "images", "kappa", "mask")
+_KNOWN = "known_"
+
+
+def _value(folder: Path, cell: str) -> str:
+    """A number or "auto" as it is, and a file's name from the manifest's folder."""
+    if re.fullmatch(r"auto|-?[\d.]+", cell):
+        return cell
+    file, dataset = split_name(cell)
+    return f"{folder / file}:{dataset}" if dataset else str(folder / file)
+
+
+def _images(folder: Path, cell: str) -> list[str]:
+    names = []
+    for part in filter(None, map(str.strip, cell.split(";"))):
+        literal = _value(folder, part)
+        matched = [] if split_name(literal)[0].exists() else glob.glob(part, root_dir=folder)  # noqa: PTH207
+        names += [str(folder / name) for name in sorted(matched)] or [literal]
+    return names
+
+
+def manifest_collections(study: Study) -> list[Collection]:
+    """The collections of this run's subjects, in the table's order."""
+    path, folder = study.bids_dir, study.bids_dir.absolute().parent
+    found: dict[Entities, Collection] = {}
+    for line, cells in read_table(path):
+        row = {key.replace("participant_id", "subject"): cell for key, cell in cells.items() if cell not in ("", "n/a")}
+        for key in row.keys() - set(_COLUMNS):  # others, such as age, are the user's own
+            if get_close_matches(key, _COLUMNS, cutoff=0.75):
+                raise PerkError(f"{path}: unknown column '{key}'. {suggest(key, _COLUMNS)}")
+        if "subject" not in row or "images" not in row:
+            raise PerkError(f"{path}:{line}: a row needs 'subject' and 'images'. Fill them in.")
+        labels = {key: row[column].removeprefix(f"{key}-") for key, column in _ENTITIES.items() if column in row}
+        entities = tuple(
+            (key, re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", text))) for key, text in labels.items()
+        )
+        if not all(value for _, value in entities) or entities in found:
+            raise PerkError(
+                f"{path}:{line}: the name is empty or repeats an earlier row's; only letters and digits count. "
+                "Give each row its own subject, session or run, and separate its images with ';'."
+            )
+        found[entities] = Collection(
+            labels["sub"],
+            entities,
+            family="",
+            images=tuple(_images(folder, row["images"])),
+            kappa=(_value(folder, row["kappa"]),) if "kappa" in row else (),
+            kappa_kind="TB1map" if "kappa" in row else None,
+            mask=_value(folder, row["mask"]) if "mask" in row else None,
+            known=tuple(
+                (key.removeprefix(_KNOWN), _value(folder, cell)) for key, cell in row.items() if key.startswith(_KNOWN)
+            ),
+        )
+    subjects = set(chosen_subjects(sorted({collection.subject for collection in found.values()}), study))
+    return [collection for collection in found.values() if collection.subject in subjects]

@@ -1,0 +1,200 @@
+"""A protocol from sidecars, for `perk init` and for studies that bring none."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pydantic import ValidationError
+
+from perk_cli.discover import advice
+from perk_cli.discover.grouping import Grouping, Member, group, open_series
+from perk_cli.discover.scan_entries import require_known_keys, scan_entry
+from perk_cli.estimators.protocol import Protocol
+from perk_cli.files.protocol_file import explain
+from perk_cli.files.series import on_one_grid
+from perk_cli.files.sidecars import KEYS
+from perk_cli.physics.fisher import pull_of, require_identifiable
+from perk_cli.physics.schema import SettingError
+from perk_cli.physics.sequence import Sequence
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.options import Hints
+from perk_cli.sequences.registry import sequence_class
+
+_WEAK = 0.5  # the most that a fixed guess may move an estimate, in percent for each percent
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A protocol, also as plain `data`, for the `members`: why each sequence was chosen, and what is unknown."""
+
+    protocol: Protocol
+    data: dict[str, Any]
+    members: list[Member]
+    reasons: list[str]
+    unknowns: list[str]
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The names of the members, and of their other parts."""
+        both = (series for member in self.members for series in (member.series, member.partner))
+        return tuple(dict.fromkeys(series.label for series in both if series))
+
+
+def _roles(scans: tuple[Sequence, ...], hints: Hints) -> dict[str, dict[str, Any]]:
+    """Estimate what the scans depend on, unless it has a default, is advised otherwise, or is to be fixed."""
+    roles: dict[str, dict[str, Any]] = {"latent": {}, "known": {}, "whole_scan": {}, "fixed": dict(hints.fix)}
+    for name, parameter in {each.name: each for scan in scans for each in scan.depends_on}.items():
+        users = [scan for scan in scans if parameter in scan.depends_on]
+        prior = {
+            "prior": "loguniform" if parameter.unit == "ms" or name == "b_over_a" else "uniform",
+            parameter.range_key: list(parameter.usual),
+        }
+        if name.lower() in map(str.lower, hints.fix):
+            continue
+        if name == "refocus_width":
+            roles["whole_scan"][name] = prior | {"prior": "loguniform", "flag_bounds": False}
+        elif all(name in advice.proposals(scan, hints) for scan in users):
+            choice = advice.proposals(users[0], hints)[name]
+            roles["latent" if isinstance(choice, dict) else "fixed"][name] = choice
+        elif name == "kappa":
+            roles["known"][name] = prior
+        elif parameter.default is None and not all(scan.can_omit(name, advice.peers(scan, scans)) for scan in users):
+            roles["latent"][name] = prior
+    return roles
+
+
+def _protocol(data: dict[str, Any]) -> Protocol:
+    protocol = Protocol.model_validate({key: value for key, value in data.items() if value})
+    require_identifiable(protocol, jointly=True)
+    return protocol
+
+
+def _with_typical_value(data: dict[str, Any], label: str) -> tuple[dict[str, Any], Finding] | None:
+    """Where one parameter too many is latent: the data with a typical value for it, if little hangs on that."""
+    for name, value in advice.TYPICAL.items():
+        others = {key: prior for key, prior in data["latent"].items() if key != name}
+        if not others or others == data["latent"]:
+            continue
+        fixed = data | {"latent": others, "fixed": data["fixed"] | {name: value}}
+        with suppress(PerkError):
+            _protocol(fixed)
+            pull = pull_of(Protocol.model_validate(data), name, value)
+            if pull < _WEAK:
+                cause = (
+                    f"{label}: these scans cannot reveal {name}, so it is taken as {value:g} ms. "
+                    f"An error of 20% in that moves {listing(others)} by about {20 * pull:.0f}%."
+                )
+                return fixed, finding("assumed-value", cause)
+    return None
+
+
+def _ignored_differences(members: list[Member]) -> str:
+    """A sentence on a time that varies between the files, but that their equation lacks."""
+    for key in ("tr_ms", "te_ms", "flip_deg"):
+        values = {each.settings.get(key) for member in members for each in member.series.volumes.values()}
+        if len(values) > 1 and not any(key in sequence_class(member.sequence).model_fields for member in members):
+            return f" The files differ in {KEYS[key][0][-1]}, which {members[0].sequence} has no place for."
+    return ""
+
+
+def propose_for(members: list[Member], hints: Hints) -> Proposal:
+    """The protocol of one group of files."""
+    by_sequence = {
+        name: [m for m in members if m.sequence == name] for name in sorted({m.sequence for m in members}, reverse=True)
+    }
+    made = [scan_entry(name, own, hints) for name, own in by_sequence.items()]
+    entries, findings = [entry for entry, _ in made], [each for _, found in made for each in found]
+    labels = listing((member.series.label for member in members), 3)
+    try:
+        scans = tuple(sequence_class(entry["sequence"]).model_validate(entry) for entry in entries)
+        data: dict[str, Any] = {"scans": entries, **_roles(scans, hints)}
+        findings += advice.guessed_values(data["fixed"], hints, labels)
+        try:
+            protocol = _protocol(data)
+        except PerkError:
+            typical = _with_typical_value(data, labels)
+            if typical is None:
+                raise
+            data, protocol = typical[0], _protocol(typical[0])
+            findings.append(typical[1])
+    except ValidationError as error:
+        raise PerkError(
+            f"{labels}: the sidecars give no usable protocol: {explain(error)[1]} Or write the protocol by hand."
+        ) from error
+    except PerkError as error:
+        what = listing(dict.fromkeys(member.why for member in members))
+        remedy = "To fix one, pass --fix NAME=VALUE." if len(data["latent"]) > 1 else ""
+        raise PerkError(f"{labels} ({what}): {error}{_ignored_differences(members)} {remedy}".rstrip()) from error
+    reasons = [f"{name}: {own[0].series.path.name} is {own[0].why}" for name, own in by_sequence.items()]
+    unknowns = [text for entry in entries for text in advice.assumptions(entry)]
+    if len(entries) > 1:
+        unknowns.append("whether all scans share one receiver gain, as a joint fit needs")
+    if protocol.known:
+        unknowns.append("whether you have a κ (B1) map")
+    unknowns.append("the range of your tissue's values")
+    return Proposal(
+        protocol, {key: value for key, value in data.items() if value}, members, reasons, unknowns, findings
+    )
+
+
+def checked_hints(hints: Hints) -> Hints:
+    """With the sequence in lower case. An unknown sequence or key is refused."""
+    forced = hints.sequence and hints.sequence.lower()
+    try:
+        if forced:
+            sequence_class(forced)
+    except SettingError as error:
+        raise PerkError(f"--sequence: {error}") from error
+    require_known_keys(hints)
+    return replace(hints, sequence=forced)
+
+
+def propose(names: Iterable[str], hints: Hints) -> Proposal:
+    """The protocol of the largest group among the files `names` that gives one. Its findings name every other file."""
+    names = list(names)
+    hints = checked_hints(hints)
+    files = open_series(names, hints.volumes)
+    has_map = any(series.sidecar.suffix == "TB1map" for series in files)
+    hints = replace(hints, has_kappa=hints.has_kappa or has_map)
+    grouping = group(files, hints)
+    by_cause: dict[str, list[str]] = {}
+    for each in grouping.omitted:
+        by_cause.setdefault(each.why, []).append(each.label)
+    omitted = "; ".join(f"{listing(labels, 3)}: {why}" for why, labels in by_cause.items())
+    if not grouping.groups:
+        raise PerkError(
+            f"{omitted or listing(names)}. That leaves no scan to fit. "
+            "Give the magnitude images of a relaxometry scan, "
+            "with the sidecars that dcm2niix writes, or write the protocol by hand. "
+            "Where the sidecars name no sequence, pass --sequence."
+        )
+    faults = []
+    for members in grouping.groups:
+        try:
+            proposal = propose_for(members, hints)
+        except PerkError as error:
+            faults.append(error)
+            continue
+        return replace(proposal, findings=[*proposal.findings, *_left_out(grouping, members)])
+    others = [member.series.label for members in grouping.groups[1:] for member in members]
+    apart = f" On another grid, or of another kind: {listing(others, 3)}." if others else ""
+    raise PerkError(f"{faults[0]}{apart}" + (f" Left out: {omitted}." if omitted else ""))
+
+
+def _left_out(grouping: Grouping, chosen: list[Member]) -> list[Finding]:
+    found = [
+        finding("left-out" if each.expected else "not-in-protocol", f"left out {each.label}: {each.why}.")
+        for each in grouping.omitted
+    ]
+    for members in grouping.groups:
+        labels = listing((member.series.label for member in members), 4)
+        if members is not chosen:
+            same_kind = {member.sequence for member in members} & {member.sequence for member in chosen}
+            elsewhere = same_kind and not on_one_grid(members[0].series, chosen[0].series)
+            why = "on another grid" if elsewhere else f"{members[0].why}, which is another set of scans"
+            code = "left-out" if elsewhere or len(members) == 1 else "not-in-protocol"
+            found.append(finding(code, f"left out {labels}: {why}."))
+    return found

@@ -1,0 +1,118 @@
+"""One file with what is known of it: what it is, and the settings of each volume."""
+
+import glob
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from perk_cli.files.evidence import has_mt_pulse
+from perk_cli.files.grid import reorientation
+from perk_cli.files.identity import MAGNITUDE, UNI, Identity, identify, part_of
+from perk_cli.files.images import read_volumes, split_name
+from perk_cli.files.sidecars import KEYS, Sidecar
+from perk_cli.files.source import Source
+from perk_cli.physics.acquisition import Acquisition
+from perk_cli.physics.units import MAX_IMAGES
+from perk_cli.runtime.errors import PerkError
+
+Settings = dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`volumes` holds the chosen volumes by their index in the file. A sidecar may come without its `source`."""
+
+    label: str
+    path: Path
+    source: Source | None
+    sidecar: Sidecar
+    identity: Identity
+    part: str
+    volumes: dict[int, Acquisition]
+
+
+def _in_own_terms(identity: Identity, sidecar: Sidecar, acquisition: Acquisition) -> Acquisition:
+    """Settings whose meaning depends on what the image is."""
+    settings = dict(acquisition.settings)
+    if identity.kind.fits[:1] == ("bssfp",) and "spoil_deg" in settings:  # as BIDS states the phase cycle
+        settings.setdefault("phase_cycle_deg", settings.pop("spoil_deg"))
+    if settings and "spgr" in identity.kind.fits:
+        settings.setdefault("mt", float(has_mt_pulse(sidecar)))
+    if identity.name == "unit1":  # one TI or angle says nothing of two images
+        for setting in ("ti_ms", "flip_deg"):
+            if len(sidecar.numbers(KEYS[setting][0][0])) < 2:
+                settings.pop(setting, None)
+    return replace(acquisition, settings=settings)
+
+
+def _magnitude_volumes(source: Source) -> list[int]:
+    """GE stacks the magnitude with the phase, real or imaginary parts, under one sidecar. Those go far below zero."""
+    volumes = read_volumes(source)
+    return [index for index, volume in enumerate(volumes) if not volume.min() < -0.2 * volume.max()]
+
+
+def _chosen(source: Source | None, sidecar: Sidecar, count: int, picked: tuple[int, ...]) -> list[int]:
+    if picked and count > 1:
+        if max(picked) > count:
+            name = source.label if source else sidecar.paths[-1]
+            raise PerkError(f"{name}: it has {count} volumes, and no volume {max(picked)}. Correct --volumes.")
+        return [number - 1 for number in picked]
+    alike = all(len(set(sidecar.numbers(key))) < 2 for key in ("EchoTime", "InversionTime", "FlipAngle"))
+    if (
+        source
+        and source.coils == 1
+        and 2 <= count <= 4
+        and alike
+        and sidecar.words("Manufacturer").split()[:1] == ["ge"]
+    ):
+        return _magnitude_volumes(source) or list(range(count))
+    return list(range(count))
+
+
+def describe(path: Path, source: Source | None, sidecar: Sidecar, picked: tuple[int, ...] = ()) -> Series:
+    """Identify a file. `picked` are the volumes to take from a file that has several, counted from 1."""
+    if source:
+        count = source.count
+    else:
+        values = [sidecar.fields.get(key) for keys, _ in KEYS.values() for key in keys]
+        count = max([1, *(len(value) for value in values if isinstance(value, list))])
+    label = source.label if source else str(path)
+    if count > MAX_IMAGES:
+        raise PerkError(f"{label}: {count} volumes, above the limit of {MAX_IMAGES}. Split it.")
+    identity = identify(sidecar)
+    part = part_of(path, source.dataset if source else "", sidecar)
+    chosen = _chosen(source, sidecar, count, picked)
+    if identity.name == "unit1" and (source is None or count == 1):  # it stands for both of MP2RAGE's images
+        part, count, chosen = UNI, 2, [0, 1]
+    acquisitions = sidecar.acquisitions(count, inverted=identity.kind.fits[:1] == ("mp2rage",))
+    if source and source.is_complex:
+        part = MAGNITUDE
+    volumes = {index: _in_own_terms(identity, sidecar, acquisitions[index]) for index in chosen}
+    return Series(label, path, source, sidecar, identity, part, volumes)
+
+
+def expand(names: Iterable[str]) -> list[str]:
+    """The names, with any pattern that the shell left unexpanded replaced by its files. A missing file is refused."""
+    found = []
+    for name in names:
+        path, dataset = split_name(name)
+        if path.exists():
+            found.append(name)
+            continue
+        matched = sorted(glob.glob(str(path.expanduser())), key=natural_key)  # noqa: PTH207
+        if not matched:
+            hint = "The pattern matched no file." if re.search(r"[*?[]", name) else "Check the path."
+            raise PerkError(f"{path}: no such file. {hint}")
+        found += [f"{each}:{dataset}" if dataset else each for each in matched]
+    return found
+
+
+def natural_key(name: str) -> str:
+    """Sorts e2 before e10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
+
+
+def on_one_grid(first: Series, second: Series) -> bool:
+    """Whether two files have the same voxels. A sidecar with no image may belong to any grid."""
+    return not (first.source and second.source) or bool(reorientation(first.source.grid, second.source.grid))

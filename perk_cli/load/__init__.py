@@ -1,0 +1,1 @@
+"""A Job's images: matched to its protocol, aligned and read."""

@@ -1,0 +1,149 @@
+"""κ from the scans that measure it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from perk_cli.b1 import methods
+from perk_cli.files.grid import Grid
+from perk_cli.files.images import as_mask, open_volume, read_volumes
+from perk_cli.files.nifti import write_nifti
+from perk_cli.files.sidecars import KEYS
+from perk_cli.load.matching import guessed_files, match_images
+from perk_cli.load.opening import Opened, open_volumes, require_magnitude
+from perk_cli.load.philips import philips_gains
+from perk_cli.physics.acquisition import Image
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.findings import finding
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import AUTO, Inputs
+
+
+@dataclass(frozen=True)
+class KappaMethod:
+    """A method's `name` and its settings. Angles and times that are None come from the sidecars."""
+
+    name: str
+    flip_deg: float | None = None
+    tr_ms: tuple[float, float] | None = None
+    shift_deg: float | None = None
+    phase_scale: float | None = None
+    smooth_mm: float = 0.0
+
+
+Formula = Callable[[Array, Array], Array]
+
+
+def _stated(opened: Opened, key: str, count: int, flag: str) -> list[float]:
+    values = sorted({volume.settings[key] for volume in opened.volumes if key in volume.settings})
+    if len(values) != count or values[0] <= 0:
+        raise next(iter(opened.refusals.values()), None) or PerkError(
+            f"{listing(volume.label for volume in opened.volumes)}: the sidecars do not settle {key}. "
+            f"Give each image its own {KEYS[key][0][0]} there. Or pass {flag}."
+            + (" Or pass --afi-tr-ms." if key == "tr_ms" else "")
+        )
+    return values
+
+
+def _afi(method: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
+    flip = method.flip_deg or _stated(opened, "flip_deg", 1, "--flip-deg")[0]
+    times = method.tr_ms or _stated(opened, "tr_ms", 2, "--tr-ms")
+    if times[0] == times[1]:
+        raise PerkError("the two repetition times of AFI are equal. Give the one that follows each image.")
+    # Siemens and Philips record one TR for both images, which then says nothing of either.
+    recorded = len({volume.settings.get("tr_ms") for volume in opened.volumes}) > 1
+    images = []
+    for number, tr in enumerate(times, start=1):
+        settings: dict[str, tuple[float, ...]] = {"flip_deg": (flip,)}
+        if recorded:
+            settings["tr_ms"] = (tr,)
+        images.append(Image(f"tr{number}", "afi", settings, echo=number))
+    images = images if times[0] < times[1] else images[::-1]
+    return images, lambda short, long: methods.actual_flip_angle(short, long, max(times) / min(times), flip)
+
+
+def _dam(method: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
+    flip = method.flip_deg or _stated(opened, "flip_deg", 2, "--flip-deg")[0]
+    images = [Image(f"sf{angle:g}", "dam", {"flip_deg": (angle,)}) for angle in (flip, 2 * flip)]
+    return images, lambda single, double: methods.double_angle(single, double, flip)
+
+
+def _bloch_siegert(method: KappaMethod, opened: Opened) -> tuple[list[Image], Formula]:
+    assert method.shift_deg
+    shift, labels = np.radians(method.shift_deg), listing(volume.label for volume in opened.volumes)
+
+    def formula(plus: Array, minus: Array) -> Array:
+        if np.iscomplexobj(plus):
+            return methods.bloch_siegert(np.angle(plus * minus.conj()), shift)
+        if not method.phase_scale and np.nanmax(np.abs([plus, minus])) > 2 * np.pi + 1e-3:
+            raise PerkError(
+                f"{labels}: neither complex nor phase in radians. For phase in other units, pass --phase-scale "
+                "with the value that means π (180 for degrees; 4096 for Siemens through dcm2niix)."
+            )
+        return methods.bloch_siegert((plus - minus) * (np.pi / (method.phase_scale or np.pi)), shift)
+
+    return [Image("plus", "bs", {}), Image("minus", "bs", {})], formula
+
+
+_METHODS = {"afi": _afi, "dam": _dam, "bloch-siegert": _bloch_siegert}
+
+
+def measure_kappa(method: KappaMethod, inputs: Inputs, journal: Journal) -> tuple[Array, Grid]:
+    """κ as a flat float32 ratio: 0 outside the mask, and where the formula has no solution."""
+    by_phase = method.name == "bloch-siegert"
+    mask_source = open_volume(inputs.mask) if inputs.mask and inputs.mask != AUTO else None
+    opened = open_volumes(
+        inputs, 2, filter(None, [mask_source]), journal, admit=() if by_phase else (require_magnitude,)
+    )
+    images, formula = _METHODS[method.name](method, opened)
+    given_order = sorted(images, key=lambda image: image.echo or 0)
+    matches = match_images(given_order, opened, journal)
+    if method.name == "dam" and guessed_files(matches):
+        cause = (
+            f"{listing(guessed_files(matches))}: taken as the single and the double angle by their order alone, "
+            "and either order gives a map."
+        )
+        journal.report(finding("order-unchecked", cause))
+    gains, said = philips_gains([match.volume for match in matches])
+    journal.report(said)
+    gain_of = {match.volume: gain for match, gain in zip(matches, gains, strict=True)}
+    by_name = {match.image.name: match.volume for match in matches}
+    volumes = [by_name[image.name] for image in images]
+    reference, labels = volumes[0].source, listing(volume.label for volume in volumes)
+    files = {source: read_volumes(source, reference, by_phase) for source in dict.fromkeys(v.source for v in volumes)}
+    pair = np.array(
+        [files[v.source][v.index] / (1 if by_phase else gain_of[v]) for v in volumes], complex if by_phase else float
+    )
+    pair = pair if pair.imag.any() else pair.real
+    with np.errstate(all="ignore"):
+        kappa = formula(*pair)
+        brightness = np.nan_to_num(np.abs(pair[0]), posinf=0)
+        seen = np.iscomplexobj(pair) or not by_phase
+        inside = brightness > 0.15 * np.quantile(brightness, 0.99) if seen else np.ones(kappa.shape, bool)
+    if mask_source:
+        inside = as_mask(read_volumes(mask_source, reference)[0])
+    elif not seen and (method.smooth_mm or inputs.mask):
+        raise PerkError(f"{labels}: phase images do not show where the object is. Give a mask file.")
+    solved = inside & np.isfinite(kappa)
+    if solved.sum() <= 0.5 * inside.sum() or not 0.4 <= (median := float(np.median(kappa[solved]))) <= 1.6:
+        raise PerkError(
+            f"{labels}: most of the object has no κ between 0.4 and 1.6. Check the images' order and the angles."
+        )
+    journal.note(
+        f"κ: median {median:.3f} over the object; {inside.sum() - solved.sum():,} of its voxels have no solution"
+    )
+    if method.smooth_mm:
+        kappa = methods.smooth_within(kappa, solved, method.smooth_mm / reference.grid.voxel_mm)
+    if method.smooth_mm or inputs.mask:
+        kappa = np.where(inside, kappa, 0)
+    return np.nan_to_num(kappa, posinf=0).astype(np.float32).ravel(order="F"), reference.grid
+
+
+def measure_into(path: Path, method: KappaMethod, images: tuple[str, ...], journal: Journal) -> str:
+    """Measure κ into a scratch NIfTI file, and return its name, as --kappa takes it."""
+    values, grid = measure_kappa(method, Inputs(images), journal)
+    write_nifti(path, grid, [values], False, 1)
+    return str(path)

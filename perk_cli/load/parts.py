@@ -1,0 +1,104 @@
+"""Images that come in two files: a magnitude with its phase or with UNI, or a real part with its imaginary one."""
+
+from difflib import SequenceMatcher
+
+import numpy as np
+
+from perk_cli.files.identity import IMAGINARY, MAGNITUDE, PHASE, REAL, UNI
+from perk_cli.files.series import Series, on_one_grid
+from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError
+
+_HALF_TURNS = (np.pi, 180.0, 3142.0, 4096.0, 32768.0)
+"""What means π in phase images that go below zero: radians, degrees, Philips, Siemens, and all of 16 bits."""
+_WHOLE_TURNS = (2 * np.pi, 360.0, 4096.0, 6284.0, 65536.0)
+
+
+def _alike(first: Series, second: Series) -> bool:
+    """Whether two files may be parts of one image."""
+    if not on_one_grid(first, second) or first.volumes.keys() != second.volumes.keys():
+        return False
+    pairs = zip(first.volumes.values(), second.volumes.values(), strict=True)
+    return all(a.settings[key] == b.settings[key] for a, b in pairs for key in a.settings.keys() & b.settings)
+
+
+def _twin(series: Series, others: list[Series]) -> Series | None:
+    """Of the files that are alike, the nearest by series number, and then by name."""
+
+    def nearness(other: Series) -> tuple[float, float]:
+        numbers = [each.sidecar.number("SeriesNumber") or 0 for each in (series, other)]
+        return -abs(numbers[0] - numbers[1]), SequenceMatcher(None, series.label, other.label).ratio()
+
+    return max((other for other in others if _alike(series, other)), key=nearness, default=None)
+
+
+def join_parts(files: list[Series]) -> dict[Series, Series | None]:
+    """Each file that stands for an image, with its other part if it has one. What is superfluous is left out."""
+    left = {part: [series for series in files if series.part == part] for part in (PHASE, REAL, IMAGINARY)}
+    with_settings = [real for real in left[REAL] if any(each.settings for each in real.volumes.values())]
+    joined: dict[Series, Series | None] = {}
+    for series in files:
+        if series.part == REAL or (series.part == MAGNITUDE and not _twin(series, with_settings)):
+            others = left[IMAGINARY if series.part == REAL else PHASE]
+            joined[series] = twin = _twin(series, others)
+            if twin:
+                others.remove(twin)
+    return _with_uni(joined, [series for series in files if series.part == UNI])
+
+
+def _with_uni(joined: dict[Series, Series | None], unis: list[Series]) -> dict[Series, Series | None]:
+    """UNI gives MP2RAGE's magnitudes their signs where they have no phase. Without both of them, it stands alone."""
+    for uni in unis:
+        own = [series for series in joined if series.identity.name == "mp2rage" and on_one_grid(series, uni)]
+        if sum(len(series.volumes) for series in own) < 2:
+            joined = {series: partner for series, partner in joined.items() if series not in own} | {uni: None}
+        else:
+            joined = joined | {series: uni for series in own if not has_sign(series, joined[series])}
+    return joined
+
+
+def first_echoes(files: list[Series]) -> list[Series]:
+    """The files that hold the first echo after some TI. Only these need a sign."""
+    firsts: dict[float | None, float] = {}
+    volumes = [(series, each.settings) for series in files for each in series.volumes.values()]
+    for _, settings in volumes:
+        firsts[settings.get("ti_ms")] = min(settings.get("te_ms", 0), firsts.get(settings.get("ti_ms"), np.inf))
+    return [series for series, settings in volumes if settings.get("te_ms", 0) == firsts[settings.get("ti_ms")]]
+
+
+def has_sign(series: Series, partner: Series | None) -> bool:
+    """Whether the headers show that an image comes with a sign or a phase."""
+    is_complex = series.source is not None and series.source.is_complex and series.source.format != "mat"
+    return is_complex or partner is not None or series.part in (REAL, UNI)
+
+
+def radians_per_unit(low: float, high: float, label: str) -> float:
+    """The unit of phase images whose values span `low` to `high`. An offset is common to all, and does no harm."""
+    turns = [2 * half for half in _HALF_TURNS] if low < 0 else list(_WHOLE_TURNS)
+    needed = 2 * max(-low, high) if low < 0 else high
+    turn = next((turn for turn in turns if needed <= 1.002 * turn), None)
+    if turn is None or needed < 0.45 * turn:
+        raise PerkError(f"{label}: its phase spans {low:g} to {high:g}, in no unit that perk knows. Give radians.")
+    return 2 * np.pi / turn
+
+
+def uni_span(low: float, high: float, label: str) -> tuple[float, float]:
+    """The values that mean −0.5 and +0.5 in a UNI image whose values span `low` to `high`."""
+    for bottom, top in ((-0.5, 0.5), (0.0, 1.0), (0.0, 4095.0)):
+        slack = 0.02 * (top - bottom)
+        if bottom - slack <= low and 0.5 * (bottom + top) - slack < high <= top + slack:
+            return bottom, top
+    raise PerkError(f"{label}: UNI spans {low:g} to {high:g}, and not 0 to 4095 or ±0.5. Scale it to one of those.")
+
+
+def from_uni(uni: Array, span: tuple[float, float], magnitudes: tuple[Array, Array] | None) -> tuple[Array, Array]:
+    """Two real images with this UNI, and with the energy of the `magnitudes` if there are any, or else with 1.
+
+    A UNI of exactly 0 is outside a mask.
+    """
+    angle = 0.5 * np.arcsin(np.clip(2 * (uni - span[0]) / (span[1] - span[0]) - 1, -1, 1))
+    if magnitudes is None:
+        return np.sin(angle) * (uni != 0), np.cos(angle) * (uni != 0)
+    norm = np.hypot(*magnitudes) * (uni != 0)
+    angle = np.where(magnitudes[0] > magnitudes[1], np.copysign(np.pi / 2, angle) - angle, angle)
+    return norm * np.sin(angle), norm * np.cos(angle)

@@ -1,0 +1,1 @@
+"""Rigid motion between volumes: finding it and undoing it."""

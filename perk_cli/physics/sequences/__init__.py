@@ -1,1 +1,0 @@
-"""One module for each signal model. `perk_cli.physics.registry` lists them."""

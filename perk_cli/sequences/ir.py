@@ -1,0 +1,58 @@
+"""Inversion recovery."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from perk_cli.physics.parameters import INVERSION, T1, TI_DELAY, Parameter
+from perk_cli.physics.schema import SettingError
+from perk_cli.physics.tissue import Array, Tissue
+from perk_cli.physics.units import PerImage, at_least_ms
+from perk_cli.sequences.inverted import Inverted
+
+_MOST_SLICES = 128
+
+
+class InversionRecovery(Inverted):
+    """1 − (1 + e) exp(−TI / T1) + e exp(−TR / T1), where e is `inversion`.
+
+    Where one inversion serves several slices, `slice_delay_ms` is what each further slice adds to TI, or a list of what
+    is added in each slice.
+    """
+
+    tr_ms: Annotated[PerImage, at_least_ms(30.0)]
+    slice_delay_ms: float | list[float] | None = None
+
+    parameters = (T1, INVERSION)
+    local_minima = ("T1", "inversion")
+
+    @property
+    def depends_on(self) -> tuple[Parameter, ...]:
+        return (*self.parameters, TI_DELAY) if self.slice_delay_ms else self.parameters
+
+    @property
+    def _time_left_ms(self) -> float:
+        return min(tr - ti for tr, ti in zip(self.each("tr_ms"), self.each("ti_ms"), strict=True))
+
+    @property
+    def slice_delays(self) -> tuple[float, ...]:
+        if not self.slice_delay_ms:
+            return ()
+        if isinstance(self.slice_delay_ms, list):
+            return tuple(self.slice_delay_ms)
+        return tuple(np.arange(0, self._time_left_ms, self.slice_delay_ms)[:_MOST_SLICES].tolist())
+
+    @model_validator(mode="after")
+    def _delays_fit(self) -> Self:
+        delays = np.atleast_1d(self.slice_delay_ms or 1.0)
+        if self.slice_delay_ms and not (delays.min() >= 0 and 1 <= delays.max() < self._time_left_ms):
+            message = "give milliseconds, from 0 up to TR less the last TI. For another order of slices, give a list."
+            raise SettingError(message, "slice_delay_ms")
+        return self
+
+    def signal(self, tissue: Tissue) -> Array:
+        inversion, to_ti = tissue["inversion"], tissue.exponent("T1", self.ti_ms)
+        if self.slice_delay_ms:
+            to_ti = to_ti - tissue["ti_delay"] / tissue["T1"]
+        return inversion * np.expm1(tissue.exponent("T1", self.tr_ms)) - (1 + inversion) * np.expm1(to_ti)

@@ -1,0 +1,148 @@
+"""MP2RAGE, with one echo or several."""
+
+from dataclasses import replace
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from perk_cli.physics.acquisition import Image
+from perk_cli.physics.parameters import INVERSION, KAPPA, T1, T2STAR
+from perk_cli.physics.schema import SettingError
+from perk_cli.physics.sequence import Sequence, has_one_echo_time
+from perk_cli.physics.tissue import Array, Tissue
+from perk_cli.physics.units import Degrees, GradientEchoMs, PerImage, RepetitionMs, at_least_ms
+from perk_cli.sequences.inverted import Inverted
+
+_NEAR = 0.002
+_EVEN = 0.1
+"""Where the two images' energies differ by less than this share, UNI says little of their ratio."""
+
+
+class Mp2rage(Inverted):
+    """An inversion every `tr_ms`, then a block of spoiled pulses, `spacing_ms` apart, around each of two TIs.
+
+    `shots` is the number of pulses in a block, or those before and after the centre of k-space. `uni_only` says that
+    the two images may be made from the UNI image alone, which hides which of them is the larger.
+    """
+
+    flip_deg: Degrees
+    spacing_ms: RepetitionMs
+    tr_ms: Annotated[PerImage, at_least_ms(300.0)]
+    shots: float | list[float]
+    te_ms: GradientEchoMs | None = None
+    uni_only: bool | None = None
+
+    parameters = (T1, T2STAR, KAPPA, INVERSION)
+    interleaved = True
+
+    @property
+    def _shots(self) -> list[float]:
+        shots = self.shots if isinstance(self.shots, list) else [self.shots]
+        return shots if len(shots) != 1 else [shots[0] / 2] * 2
+
+    @property
+    def _first_echoes(self) -> list[int]:
+        """The row of each block's first echo, in the order of time."""
+        echoes = self.each("te_ms") if self.te_ms else (0.0,) * self.count
+        ordered = sorted(zip(self.each("ti_ms"), echoes, range(self.count), strict=True), reverse=True)
+        return sorted({ti: row for ti, _, row in ordered}.values(), key=self.each("ti_ms").__getitem__)
+
+    @property
+    def _waits(self) -> list[float]:
+        """The time of free recovery before each block, and after the last."""
+        (before, after), edges = self._shots, [0.0]
+        for row in self._first_echoes:
+            ti, spacing = self.each("ti_ms")[row], self.each("spacing_ms")[row]
+            edges += [ti - before * spacing, ti + after * spacing]
+        return np.diff([*edges, self.tr_ms[0]])[::2].tolist()
+
+    @model_validator(mode="after")
+    def _blocks_fit(self) -> Self:
+        blocks = set(zip(self.each("ti_ms"), self.each("flip_deg"), self.each("spacing_ms"), strict=True))
+        if not len(blocks) == len(set(self.ti_ms)) == 2 or len(set(self.tr_ms)) > 1:
+            raise SettingError("give two TIs, each with one angle and one spacing, in one TR.", "ti_ms")
+        if max(self.flip_deg) > 30:
+            raise SettingError("the readout's angles are small: give at most 30 degrees.", "flip_deg")
+        if len(self._shots) != 2 or min(self._shots) < 0 or sum(self._shots) < 1:
+            raise SettingError("give a block's pulses, or those before and after the centre of k-space.", "shots")
+        if min(self._waits) < -0.5 * max(self.spacing_ms):
+            message = "blocks this long do not fit around these TIs. Check shots and spacing_ms; "
+            raise SettingError(message + "with partial Fourier, give shots as [before, after].", "shots")
+        if self.uni_only and not (self.signed and self.count == 2):
+            raise SettingError("UNI stands for two signed images. Add 'signed: true', with one echo.", "uni_only")
+        return self
+
+    def _at_centres(self, tissue: Tissue) -> list[Array]:
+        """Each block's signal at TE = 0. Every stage maps Mz to gain × Mz + offset."""
+
+        def stage(log_gain: Array, target: Array | float) -> tuple[Array, Array]:
+            return np.exp(log_gain), -np.expm1(log_gain) * target
+
+        stages, angles = [], []
+        for row, wait in zip(self._first_echoes, self._waits, strict=False):
+            angles.append(tissue.flip((self.each("flip_deg")[row],))[0])
+            relaxing = tissue.exponent("T1", (self.each("spacing_ms")[row],))[0]
+            each_pulse = relaxing + np.log(np.maximum(np.cos(angles[-1]), 1e-3))
+            steady = np.expm1(relaxing) / np.expm1(each_pulse)
+            stages.append(stage(tissue.exponent("T1", (wait,))[0], 1.0))
+            stages += [stage(count * each_pulse, steady) for count in self._shots]
+        stages.append(stage(tissue.exponent("T1", (self._waits[-1],))[0], 1.0))
+        gain, offset = stages[0]
+        so_far = [stages[0]]
+        for own_gain, own_offset in stages[1:]:
+            gain, offset = own_gain * gain, own_gain * offset + own_offset
+            so_far.append((gain, offset))
+        inverted = -tissue["inversion"] * offset / (1 + tissue["inversion"] * gain)
+        return [np.sin(angle) * (a * inverted + b) for angle, (a, b) in zip(angles, so_far[1::3], strict=True)]
+
+    def signal(self, tissue: Tissue) -> Array:
+        first, second = np.broadcast_arrays(*self._at_centres(tissue), subok=True)
+        rows = np.stack([first if ti == min(self.ti_ms) else second for ti in self.each("ti_ms")])
+        return rows * tissue.decay("T2star", self.te_ms) if self.te_ms and "T2star" in tissue else rows
+
+    def can_omit(self, parameter: str, scans: tuple[Sequence, ...]) -> bool:
+        return parameter == "T2star" and has_one_echo_time(scans)
+
+    @property
+    def minima_along(self) -> tuple[str, ...]:
+        return () if self.signed else ("T1",)
+
+    @property
+    def total_tr_ms(self) -> float:
+        return self.tr_ms[0]
+
+    def images(self, name: str) -> list[Image]:
+        """Later echoes have phases of their own, so only their magnitudes count."""
+        shots = {"shots": (sum(self._shots),), "shots_before": (self._shots[0],)}
+        return [
+            replace(image, signed=image.signed and row in self._first_echoes, settings=image.settings | shots)
+            for row, image in enumerate(super().images(name))
+        ]
+
+    def real_images(self, images: Array) -> Array:
+        """The real pair with the same energy and the same UNI = Re(S1 S2*) / (|S1|² + |S2|²), as the field fits it.
+
+        Where the two are about as large, that passes smoothly into the projection on their common phase.
+        """
+        one, two = self._first_echoes
+        real = np.abs(images).astype(np.float32, copy=False)
+        norm = np.hypot(real[one], real[two])
+        with np.errstate(all="ignore"):
+            inverse = 1 / np.maximum(norm, np.float32(1e-30))
+            product = 2 * (images[one] * inverse) * (images[two] * inverse).conj()
+            excess = np.square(real[two] * inverse) - np.square(real[one] * inverse)
+            excess *= np.sqrt(1 + np.square(product.imag) / np.maximum(np.square(excess), _EVEN**2))
+            angle = 0.5 * np.arctan2(product.real, excess)
+            real[one], real[two] = norm * np.sin(angle), norm * np.cos(angle)
+        return real
+
+    def has_twin(self, tissue: Tissue, shortest: Tissue, longest: Tissue) -> Array | None:
+        """The ratio of the images turns back at short T1, and UNI at long T1 too."""
+        if not self.signed:  # the search over polarities tells
+            return None
+        (one, two), low, high = (self._at_centres(each) for each in (tissue, shortest, longest))
+        if not self.uni_only:
+            return (one * low[1] >= two * (low[0] - _NEAR * low[1])) & (two > 0)
+        own, *ends = (a * b / (a * a + b * b) for a, b in ((one, two), low, high))
+        return (own > np.maximum(*ends) - _NEAR) | (own < np.minimum(*ends) + _NEAR)

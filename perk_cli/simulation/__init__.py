@@ -1,0 +1,1 @@
+"""Objects to simulate, and their noisy images."""
