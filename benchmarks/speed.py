@@ -34,9 +34,9 @@ from perk_cli.estimators.forward import Forward
 from perk_cli.estimators.training import Sampler, relative_errors
 from perk_cli.files.protocol_file import BUNDLED
 from perk_cli.physics.noise import PAPER_SIGMA
-from perk_cli.physics.simulation import noisy_images
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import ordered_map, spans
+from perk_cli.simulation.images import noisy_images
 from perk_cli.simulation.objects import PhantomOptions, build_phantom
 
 VOXELS = 6_000_000

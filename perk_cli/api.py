@@ -25,11 +25,11 @@ from perk_cli.load.arrays import image_set_of_arrays
 from perk_cli.mapping.training import train_model
 from perk_cli.mapping.voxels import map_images, start_fitter
 from perk_cli.physics.signal_model import standard_name
-from perk_cli.physics.simulation import noisy_images
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import FitOptions, Inputs
 from perk_cli.runtime.parallel import default_threads
+from perk_cli.simulation.images import noisy_images
 from perk_cli.simulation.objects import check_values
 
 

@@ -1,9 +1,10 @@
 """What the values of a κ map mean: a ratio, percent, or a scanner's own units."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from perk_cli.files.sidecars import Sidecar
-from perk_cli.load.image_set import KappaUnits
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.findings import Finding, finding
@@ -11,6 +12,19 @@ from perk_cli.runtime.options import Inputs
 
 _USUAL = {1.0: (0.6, 1.5), 100.0: (70.0, 140.0)}
 _RF_MAP_ZERO = 2048.0  # Siemens rf_map stores 2048 + angle × 2048 / 180
+
+
+@dataclass(frozen=True)
+class KappaUnits:
+    """The values in a κ map that mean the nominal angle, and no flip."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def __str__(self) -> str:
+        if self.offset:
+            return f"scale {self.scale:g} above an offset of {self.offset:g}"
+        return f"scale {self.scale:g}" + {1.0: " (a ratio)", 100.0: " (percent)"}.get(self.scale, "")
 
 
 def _as_stated(name: str, median: float, sidecar: Sidecar, inputs: Inputs) -> tuple[float | None, float]:

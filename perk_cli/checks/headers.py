@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Hashable
 
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.identity import UNI
 from perk_cli.files.sidecars import Sidecar
 from perk_cli.load.lineup import Lineup
+from perk_cli.load.lining_up import line_up
 from perk_cli.load.matching import Match, guessed_files
 from perk_cli.runtime.errors import listing
 from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Inputs
 
 
 def _split(lineup: Lineup, value_of: Callable[[Sidecar], Hashable]) -> dict[Hashable, list[str]] | None:
@@ -236,3 +240,10 @@ CHECKS = (
     slice_timing,
     no_orientation,
 )
+
+
+def checked_lineup(protocol: Protocol, inputs: Inputs, journal: Journal) -> Lineup:
+    """Line the files up with the protocol, and report what the checks find in their headers."""
+    lineup = line_up(protocol, inputs, journal)
+    journal.check(CHECKS, lineup)
+    return lineup

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from perk_cli.b1.units import KappaUnits
 from perk_cli.files.stores import Storage
-from perk_cli.load.image_set import ImageSet, KappaUnits
+from perk_cli.load.image_set import ImageSet
 from perk_cli.load.peaks import Peak
 from perk_cli.load.survey import Survey, norms_of, survey
 from perk_cli.motion.edges import largest_displacement

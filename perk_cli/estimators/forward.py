@@ -11,8 +11,8 @@ from perk_cli.estimators.protocol import Protocol
 from perk_cli.estimators.small_systems import dot, stack_rows
 from perk_cli.estimators.subspace import Subspace, learn_subspace
 from perk_cli.estimators.surrogate import MAX_ERROR, Surrogate, learn_surrogate
+from perk_cli.physics.amplitudes import exact_amplitudes
 from perk_cli.physics.signal_model import Values
-from perk_cli.physics.simulation import exact_amplitudes
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import single_blas

@@ -1,12 +1,15 @@
-"""A whole protocol: the protocol, with the settings of training and of grid search."""
+"""A whole protocol: the signal model, with the settings of training and of grid search."""
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
 
 from perk_cli.physics.schema import Section, SettingError, lower_case
+from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.signal_model import SignalModel, standard_name
+from perk_cli.physics.units import MAX_IMAGES
 from perk_cli.runtime.errors import suggest
+from perk_cli.sequences.registry import sequence_class
 
 MAX_FEATURES = 8000
 MAX_EXACT_SAMPLES = 5000
@@ -17,6 +20,15 @@ Positive = Annotated[float, Field(gt=0, le=1e12)]
 
 def _per_parameter(value: Any) -> Any:
     return {standard_name(str(key)): each for key, each in value.items()} if isinstance(value, dict) else value
+
+
+def _build_scan(entry: Any) -> Any:
+    if isinstance(entry, Sequence):
+        return entry
+    named = [v for k, v in entry.items() if str(k).lower() == "sequence"] if isinstance(entry, dict) else []
+    if not named:
+        raise SettingError("a scan needs the key 'sequence', as in {sequence: spgr, flip_deg: 5, tr_ms: 12}.")
+    return sequence_class(str(named[0]).strip().lower()).model_validate(entry)
 
 
 class TrainingSettings(Section):
@@ -87,6 +99,9 @@ class DesignSettings(Section):
 class Protocol(SignalModel):
     """The content of a protocol file."""
 
+    scans: tuple[Annotated[SerializeAsAny[Sequence], BeforeValidator(_build_scan)], ...] = Field(
+        min_length=1, max_length=MAX_IMAGES
+    )
     training: TrainingSettings = Field(default_factory=TrainingSettings)
     vpm: VpmSettings = Field(default_factory=VpmSettings)
     design: DesignSettings | None = None

@@ -11,8 +11,9 @@ from perk_cli.files.grid import Grid
 from perk_cli.files.images import as_mask, magnitude
 from perk_cli.files.stores import BySlice, Voxels
 from perk_cli.load.image_set import ImageSet, Origin
-from perk_cli.load.known import delays_by_slice, needed_known
+from perk_cli.load.known import needed_known
 from perk_cli.physics.signal_model import SignalModel, standard_name
+from perk_cli.physics.slice_delays import delays_by_slice
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.journal import Journal

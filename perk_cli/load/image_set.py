@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from perk_cli.b1.units import KappaUnits
 from perk_cli.files.grid import Grid
 from perk_cli.files.sidecars import Sidecar
 from perk_cli.files.stores import Voxels
@@ -35,19 +36,6 @@ class Origin:
     step: float = 0.0
     gain: float = 1.0
     by_order: bool = True
-
-
-@dataclass(frozen=True)
-class KappaUnits:
-    """The values in a κ map that mean the nominal angle, and no flip."""
-
-    scale: float = 1.0
-    offset: float = 0.0
-
-    def __str__(self) -> str:
-        if self.offset:
-            return f"scale {self.scale:g} above an offset of {self.offset:g}"
-        return f"scale {self.scale:g}" + {1.0: " (a ratio)", 100.0: " (percent)"}.get(self.scale, "")
 
 
 @dataclass(frozen=True)

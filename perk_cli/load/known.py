@@ -2,11 +2,8 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from perk_cli.files.images import open_volume, read_volumes
 from perk_cli.physics.signal_model import SignalModel
-from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, suggest
 from perk_cli.runtime.findings import finding
 from perk_cli.runtime.journal import Journal
@@ -61,15 +58,3 @@ def needed_known(protocol: SignalModel, given: dict[str, float | None], journal:
     if "kappa" in protocol.constants:
         journal.note(f"no κ map: κ = {protocol.constants['kappa']:g} everywhere")
     return [name for name in protocol.given if name in given]
-
-
-def delays_by_slice(protocol: SignalModel, shape: tuple[int, ...], label: str) -> Array:
-    """The protocol's `ti_delay` for each slice of an image, which lie along its third axis."""
-    slices, delays = (*shape, 1, 1)[2], protocol.slice_delays
-    listed = any(isinstance(getattr(scan, "slice_delay_ms", None), list) for scan in protocol.scans)
-    if slices > len(delays) or (listed and slices < len(delays)):
-        raise PerkError(
-            f"{label}: it has {slices} slices along its third axis, but slice_delay_ms serves {len(delays)}. "
-            "List the delay of each slice in the protocol."
-        )
-    return np.array(delays[:slices], np.float32)

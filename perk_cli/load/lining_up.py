@@ -1,8 +1,7 @@
-"""Making a lineup: open the headers and sidecars, match files to images, align the grids, and check them."""
+"""Making a lineup: open the headers and sidecars, match files to images, and align the grids."""
 
 from pathlib import Path
 
-from perk_cli.checks import headers
 from perk_cli.files import containers
 from perk_cli.files.grid import reorientation
 from perk_cli.files.identity import UNI
@@ -101,7 +100,7 @@ def _require_parts(protocol: SignalModel, matches: list[Match]) -> None:
 
 
 def line_up(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Lineup:
-    """Settle all that can be settled before the images are read, and report what the checks find in it."""
+    """Settle all that can be settled before the images are read."""
     if inputs.registers:
         require_extra("register", "--register")
     given, used = _known_inputs(protocol, inputs, journal)
@@ -142,9 +141,7 @@ def line_up(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Lineup:
     if unplaced := [s.label for s in turns if (s.affine is None) != (reference.affine is None)]:
         journal.note(f"{listing(unplaced)}: only one of it and {reference.label} states a position; matched by shape")
     files = [*opened.files, *named_files(inputs)]
-    lineup = Lineup(protocol, inputs, matches, gains, known, mask, turns, placements, files, frame)
-    journal.check(headers.CHECKS, lineup)
-    return lineup
+    return Lineup(protocol, inputs, matches, gains, known, mask, turns, placements, files, frame)
 
 
 def named_files(inputs: Inputs) -> list[Path]:

@@ -12,10 +12,10 @@ from perk_cli.files.sidecars import Sidecar, read_sidecar
 from perk_cli.files.source import Source
 from perk_cli.files.stores import CHUNK_VOXELS, BySlice, Storage, Store, Voxels
 from perk_cli.load.image_set import ImageSet, Origin
-from perk_cli.load.known import delays_by_slice
 from perk_cli.load.lineup import SIGMA, Lineup
 from perk_cli.load.matching import BY_ORDER, Match
 from perk_cli.load.parts import from_uni, radians_per_unit, uni_span
+from perk_cli.physics.slice_delays import delays_by_slice
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import ordered_map, spans

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from perk_cli.b1.units import kappa_units
+from perk_cli.b1.units import KappaUnits, kappa_units
 from perk_cli.estimators.block import out_of_range
 from perk_cli.files.grid import Grid
 from perk_cli.files.stores import CHUNK_VOXELS, Derived, Storage, Voxels
-from perk_cli.load.image_set import ImageSet, KappaUnits
+from perk_cli.load.image_set import ImageSet
 from perk_cli.load.peaks import Peak, find_peak
 from perk_cli.physics.air import Air, find_air
 from perk_cli.physics.tissue import Array

@@ -61,7 +61,7 @@ def budget(lineup: Lineup, options: FitOptions, form: str) -> Budget:
     threads = min(options.threads, int((options.max_memory - fixed) // per_thread))
     if threads < 1:
         raise PerkError(
-            f"{lineup.reference.label}: this needs at least {(fixed + per_thread) / 1e6 + 1:,.0f} MB, even slab by slab. "
-            "Raise --max-memory."
+            f"{lineup.reference.label}: this needs at least {(fixed + per_thread) / 1e6 + 1:,.0f} MB, "
+            "even slab by slab. Raise --max-memory."
         )
     return Budget(replace(options, threads=threads, compiled=compiled), True, fixed + threads * per_thread)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from perk_cli.checks.headers import checked_lineup
 from perk_cli.checks.residuals import try_fit
 from perk_cli.checks.values import checked_survey
 from perk_cli.estimators import training
@@ -16,17 +17,16 @@ from perk_cli.files.images import open_volume, read_volumes
 from perk_cli.files.stores import Storage
 from perk_cli.load.arrays import image_set_of_arrays
 from perk_cli.load.image_set import ImageSet
-from perk_cli.load.lining_up import line_up
 from perk_cli.load.loading import load
 from perk_cli.load.survey import Survey, sigma_needed, survey
 from perk_cli.mapping.noise import settle_noise
 from perk_cli.physics.noise import PAPER_SIGMA
 from perk_cli.physics.priors import Prior
-from perk_cli.physics.simulation import noisy_images
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
+from perk_cli.simulation.images import noisy_images
 
 Seen = tuple[ImageSet, Survey]
 _M0_OVER_PEAK = 6.67
@@ -110,7 +110,7 @@ def look_at(protocol: Protocol, inputs: Inputs, threads: int, journal: Journal) 
         journal.note("this protocol is trained without images, so --images is not used")
         return None
     storage = Storage()
-    image_set = load(line_up(protocol, inputs, journal), storage, Path(tempfile.gettempdir()), threads, journal)
+    image_set = load(checked_lineup(protocol, inputs, journal), storage, Path(tempfile.gettempdir()), threads, journal)
     return image_set, checked_survey(image_set, inputs, storage, threads, journal)
 
 

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from perk_cli.engine.traced import is_traced, traced
 from perk_cli.physics.acquisition import Image
@@ -18,22 +18,12 @@ from perk_cli.physics.slice_profile import across_slice
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import MAX_IMAGES
 from perk_cli.runtime.errors import suggest
-from perk_cli.sequences.registry import sequence_class
 
 Values = Mapping[str, Array | float]
 ROLES = ("latent", "known", "whole_scan", "fixed")
 _STANDARD_NAMES = {"m0": "M0", "t2star": "T2star", "t2*": "T2star"} | {
     f"{name}{pool}".lower(): f"{name}{pool}" for name in POOLED for pool in ("", "_fast", "_slow")
 }
-
-
-def _build_scan(entry: Any) -> Any:
-    if isinstance(entry, Sequence):
-        return entry
-    named = [v for k, v in entry.items() if str(k).lower() == "sequence"] if isinstance(entry, dict) else []
-    if not named:
-        raise SettingError("a scan needs the key 'sequence', as in {sequence: spgr, flip_deg: 5, tr_ms: 12}.")
-    return sequence_class(str(named[0]).strip().lower()).model_validate(entry)
 
 
 def standard_name(name: str, choices: Mapping[str, object] | None = None) -> str:
@@ -56,9 +46,7 @@ def _signal_of(scan: Sequence, tissue: Tissue) -> Array:
 class SignalModel(Section):
     """Everything that the signal depends on. M0 is always estimated, and never listed."""
 
-    scans: tuple[Annotated[SerializeAsAny[Sequence], BeforeValidator(_build_scan)], ...] = Field(
-        min_length=1, max_length=MAX_IMAGES
-    )
+    scans: tuple[Sequence, ...]
     pools: Literal[1, 2] = 1
     latent: dict[str, Prior] = Field(min_length=1)
     known: dict[str, Prior] = Field(default_factory=dict)

@@ -8,8 +8,8 @@ import numpy as np
 from perk_cli.files.grid import Grid
 from perk_cli.files.images import open_volume, read_volumes
 from perk_cli.files.text import cell_number, is_meant_as_one_of, read_table
-from perk_cli.load.known import delays_by_slice
 from perk_cli.physics.signal_model import SignalModel, standard_name
+from perk_cli.physics.slice_delays import delays_by_slice
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing, suggest
 from perk_cli.runtime.memory import require_memory

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from perk_cli import __version__
-from perk_cli.checks.headers import is_t2_star
+from perk_cli.checks.headers import checked_lineup, is_t2_star
 from perk_cli.discover.collection import Collection
 from perk_cli.estimators.status import Status
 from perk_cli.files.atomic import ResultSet, json_text
@@ -22,7 +22,6 @@ from perk_cli.files.record import read_record, report_names
 from perk_cli.files.sidecars import read_sidecar
 from perk_cli.files.text import tsv
 from perk_cli.load.b1_scans import KappaMethod, measure_into
-from perk_cli.load.lining_up import line_up
 from perk_cli.mapping.budget import budget
 from perk_cli.mapping.method import Method, open_method
 from perk_cli.mapping.run import closing_record, mapped_files
@@ -169,7 +168,7 @@ def _map(task: Task, journal: Journal) -> None:
             register=study.register,
             register_to=study.register_to,
         )
-        lineup = line_up(method.protocol, inputs, journal)
+        lineup = checked_lineup(method.protocol, inputs, journal)
         if is_t2_star(lineup):  # BIDS keeps T2map for the true T2
             stems |= {
                 name: map_stem(collection.entities, name.replace("2", "2star"))

@@ -4,9 +4,9 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from perk_cli.checks.headers import checked_lineup
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.source import Source
-from perk_cli.load.lining_up import line_up
 from perk_cli.load.matching import assignment
 from perk_cli.mapping.budget import budget
 from perk_cli.mapping.folder import map_to_folder
@@ -21,7 +21,7 @@ def estimate_to_folder(method: Method, inputs: Inputs, options: FitOptions, outp
     """Map one image set, and put its maps, its record and any report in `output.out`."""
     if options.report:
         require_extra("report", "--report")
-    map_to_folder(method, line_up(method.protocol, inputs, journal), options, output, journal)
+    map_to_folder(method, checked_lineup(method.protocol, inputs, journal), options, output, journal)
     if options.report:
         from perk_cli.report.page import write_report
 
@@ -31,7 +31,7 @@ def estimate_to_folder(method: Method, inputs: Inputs, options: FitOptions, outp
 def dry_run(method: Method, inputs: Inputs, options: FitOptions, output: Output, journal: Journal) -> str:
     """What a run would do. The images are read, since κ's scale is judged over the object."""
     journal = replace(journal, chatty=False)
-    lineup = line_up(method.protocol, inputs, journal)
+    lineup = checked_lineup(method.protocol, inputs, journal)
     form = output.format or lineup.reference.format
     allowed = budget(lineup, options, form)
     with surveyed(lineup, allowed, Path(tempfile.gettempdir()), journal) as (image_set, found, _):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from perk_cli.checks.headers import checked_lineup
 from perk_cli.discover.examinations import find_examinations
 from perk_cli.discover.proposal import checked_hints
 from perk_cli.discover.proposal_text import protocol_yaml
@@ -14,7 +15,6 @@ from perk_cli.discover.scan_sets import ScanSet, series_rows, sort_examination
 from perk_cli.files.atomic import replacing
 from perk_cli.files.text import aligned
 from perk_cli.load.b1_scans import KappaMethod, measure_into
-from perk_cli.load.lining_up import line_up
 from perk_cli.mapping.budget import budget
 from perk_cli.mapping.folder import map_to_folder
 from perk_cli.mapping.method import Method
@@ -61,7 +61,7 @@ def _with_kappa(each: ScanSet, inputs: Inputs, scratch: Path, journal: Journal) 
 
 def _has_moved(method: Method, inputs: Inputs, options: FitOptions, scratch: Path) -> bool:
     quiet = Journal(muted=True)
-    lineup = line_up(method.protocol, inputs, quiet)
+    lineup = checked_lineup(method.protocol, inputs, quiet)
     with surveyed(lineup, budget(lineup, options, "nii.gz"), scratch, quiet):
         return any(each.code == "motion" for each in quiet.findings)
 
@@ -81,7 +81,7 @@ def _map_set(each: ScanSet, request: Request, scratch: Path, journal: Journal) -
         named = {key: record[key] for key in ("command", "model", "images", "known", "mask")}
         return record | journal.redact.within(named) | {"name": journal.redact(each.subject)}
 
-    lineup = line_up(method.protocol, inputs, journal)
+    lineup = checked_lineup(method.protocol, inputs, journal)
     map_to_folder(
         method, lineup, request.options, replace(request.output, out=folder), journal, {"protocol.yaml": text}, revise
     )

@@ -16,12 +16,12 @@ from perk_cli.files.text import tsv
 from perk_cli.motion.rigid import THIN, resampled, rigid_matrix
 from perk_cli.physics.noise import PAPER_SIGMA, add_noise
 from perk_cli.physics.signal_model import SignalModel
-from perk_cli.physics.simulation import noisy_images
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Output
 from perk_cli.runtime.parallel import spans
+from perk_cli.simulation.images import noisy_images
 from perk_cli.simulation.objects import PhantomOptions, build_phantom
 
 _ONE_FILE_ABOVE = 64

@@ -14,7 +14,7 @@ from scipy import ndimage
 from perk_cli.runtime.catalogue import CATALOGUE, NOTICE
 from tests import bloch
 from tests.helpers import codes, edit_json, invoke, perk, read, record, refused
-from tests.inputs import test_coils, test_mp2rage
+from tests.load import test_coils
 from tests.phantom import (
     AFFINE,
     KAPPA,
@@ -35,6 +35,7 @@ from tests.phantom import (
     vfa,
     write,
 )
+from tests.sequences import test_mp2rage
 
 SCENARIOS = {}
 # Their remedies are followed in the tests of those commands.

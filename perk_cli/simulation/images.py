@@ -1,21 +1,12 @@
-"""Images of given tissue, by the exact signal model."""
-
-from collections.abc import Mapping
+"""Noisy images of given tissue, by the exact signal model."""
 
 import numpy as np
 
+from perk_cli.physics.amplitudes import exact_amplitudes
 from perk_cli.physics.noise import add_noise
 from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import ordered_map, spans
-
-
-def exact_amplitudes(protocol: SignalModel, values: Mapping[str, Array], threads: int = 1) -> Array:
-    """`SignalModel.amplitudes` in blocks that stay in the cache."""
-    count = len(next(iter(values.values())))
-    blocks = spans(count, max(64, 2**16 // len(protocol.images)))
-    parts = ordered_map(lambda s: protocol.amplitudes({n: v[s] for n, v in values.items()}), blocks, threads)
-    return np.concatenate(list(parts), axis=1)
 
 
 def noisy_images(
