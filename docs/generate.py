@@ -9,8 +9,8 @@ import click
 import numpy as np
 
 from perk_cli.commands.main import perk
-from perk_cli.files.evidence import KINDS
 from perk_cli.runtime.catalogue import CATALOGUE
+from perk_cli.sequences.recognition import KINDS, describing, roughly_describing
 
 DOCS = Path(__file__).parent
 
@@ -63,8 +63,7 @@ def findings():
         lines.append(f"| `{code}` | {entry.level} | {entry.meaning} | {remedy} |")
     lines += ["", "## What a file is taken for", ""]
     lines += [
-        "The [table of evidence](../perk_cli/inputs/evidence.py) reads the BIDS suffix, "
-        "SequenceName, PulseSequenceName,",
+        "perk reads the BIDS suffix, SequenceName, PulseSequenceName,",
         "PulseSequenceDetails, PulseSequenceType, ScanningSequence, "
         "SequenceVariant, ImageType, MTState, the times and,",
         "last, the series' description. A protocol with any other built-in sequence than those below is refused.",
@@ -72,9 +71,10 @@ def findings():
         "| Kind | Fitted as | With a warning |",
         "|---|---|---|",
     ]
-    for kind in KINDS.values():
-        fits = ", ".join(kind.fits) or ("nothing" if kind.image else "left out")
-        lines.append(f"| {kind.description[0].upper()}{kind.description[1:]} | {fits} | {', '.join(kind.roughly)} |")
+    for kind in KINDS:
+        fits = ", ".join(describing(kind)) or ("nothing" if kind.image else "left out")
+        roughly = ", ".join(roughly_describing(kind))
+        lines.append(f"| {kind.description[0].upper()}{kind.description[1:]} | {fits} | {roughly} |")
     return "\n".join(lines) + "\n"
 
 

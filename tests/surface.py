@@ -35,7 +35,8 @@ def _python(thing):
     if inspect.isfunction(thing):
         return {p.name: [p.kind.name, p.default is p.empty] for p in inspect.signature(thing).parameters.values()}
     if inspect.isclass(thing) and thing.__module__.startswith("perk_cli"):
-        members = {*vars(thing), *getattr(thing, "__annotations__", {})}
+        own = [base for base in thing.__mro__ if base.__module__.startswith("perk_cli")]
+        members = {name for base in own for name in (*vars(base), *getattr(base, "__annotations__", {}))}
         return sorted(name for name in members if not name.startswith(("_", "model_")))
     return []
 

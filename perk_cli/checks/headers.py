@@ -12,6 +12,8 @@ from perk_cli.runtime.errors import listing
 from perk_cli.runtime.findings import Finding, finding
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
+from perk_cli.sequences.recognition import roughly_describing
+from perk_cli.sequences.registry import conventions_of, sequence_class
 
 
 def _split(lineup: Lineup, value_of: Callable[[Sidecar], Hashable]) -> dict[Hashable, list[str]] | None:
@@ -127,10 +129,14 @@ def unmodelled_setting(lineup: Lineup) -> Finding | None:
     return None
 
 
+def _may_have_slice_delays(match: Match) -> bool:
+    return "slice_delay_ms" in sequence_class(match.image.sequence).model_fields
+
+
 def slice_timing(lineup: Lineup) -> Finding | None:
     """After one inversion for all slices, each later slice has a longer TI than the sidecar's."""
     for match in lineup.matches if "ti_delay" not in lineup.protocol.parameters else ():
-        times = match.volume.sidecar.numbers("SliceTiming") if match.image.sequence == "ir" else []
+        times = match.volume.sidecar.numbers("SliceTiming") if _may_have_slice_delays(match) else []
         if times and max(times) - min(times) > 0.005:
             cause = (
                 f"{match.volume.label}: its slices were read over {1000 * (max(times) - min(times)):.0f} ms. "
@@ -144,16 +150,9 @@ def is_t2_star(lineup: Lineup) -> bool:
     """Whether what the protocol estimates as T2 is the decay of gradient echoes."""
 
     def unrefocused(match: Match) -> bool:
-        if match.image.sequence == "se":
-            return "se" in match.volume.series.identity.kind.roughly and "spgr" in _possible(match)
-        return match.image.sequence == "spgr" and "spoil_deg" not in match.image.settings
+        return conventions_of(match.image.sequence).decays_as_t2_star(match.image, match.volume.series.identity.kind)
 
     return "T2" in lineup.protocol.latent and all(map(unrefocused, lineup.matches))
-
-
-def _possible(match: Match) -> tuple[str, ...]:
-    kind = match.volume.series.identity.kind
-    return (*kind.fits, *kind.roughly)
 
 
 def t2_star(lineup: Lineup) -> Finding | None:
@@ -171,7 +170,7 @@ def doubtful_sequence(lineup: Lineup) -> Finding | None:
         return None
     for match in lineup.matches:
         identity = match.volume.series.identity
-        if match.image.sequence in identity.kind.roughly:
+        if match.image.sequence in roughly_describing(identity.kind):
             cause = f"{match.volume.label}: it is {identity}, which {match.image.sequence} may not describe."
             return finding("doubtful-sequence", cause)
     return None
@@ -183,7 +182,7 @@ def no_slice_profile(lineup: Lineup) -> Finding | None:
         image.scan
         for scan, images in zip(lineup.protocol.scans, lineup.protocol.scan_images, strict=True)
         for image in images
-        if scan.sequence in ("spgr", "dess", "bssfp") and not scan.slice_profile
+        if scan.conventions.needs_slice_profile and not scan.slice_profile
     }
     flat = [
         m.volume.label

@@ -5,7 +5,6 @@ from itertools import combinations, pairwise, permutations
 import numpy as np
 
 from perk_cli.checks.residuals import Residuals, Sample, as_sigma, beside_similar_tissue, residuals_of
-from perk_cli.discover.advice import left_out_of
 from perk_cli.estimators.refinement import subset
 from perk_cli.load.image_set import ImageSet
 from perk_cli.load.survey import Survey, norms_of
@@ -14,8 +13,11 @@ from perk_cli.runtime.errors import listing
 from perk_cli.runtime.findings import Finding, finding
 
 _OVER_NOISE = 2.0
+"""Residuals above this many times the noise are a misfit. σ itself is uncertain by a quarter or so."""
 _OVER_SIGNAL = 0.002
+"""Residuals below this share of the signal bias no map, even where there is next to no noise."""
 _MOST_GAINS = 16
+"""Each gain that is tried costs nine fits of a sample, and among many images one gain hardly moves a map."""
 
 
 def _other_orders(count: int) -> list[tuple[int, ...]]:
@@ -105,7 +107,8 @@ def misfit(image_set: ImageSet, found: Survey, fit: Residuals) -> Finding | None
     )
     if gains := _gains(image_set, fit, noise):
         return finding("gain", f"{size}. Another receiver gain would explain that: {' or '.join(gains[:4])}.")
-    causes = "; ".join(dict.fromkeys(cause for scan in image_set.protocol.scans for cause in left_out_of(scan)))
+    scans = fit.probe.forward.protocol.scans
+    causes = "; ".join(dict.fromkeys(cause for scan in scans for cause in scan.conventions.left_out))
     return finding(
         "misfit", f"{size}, so the maps may be biased. No gain explains it. The usual causes here: {causes}."
     )

@@ -36,7 +36,7 @@ def _shared_entities(path: str) -> Entities:
 
 def _is_unspoiled(path: str) -> bool:
     with suppress(PerkError):  # a broken sidecar is reported when its subject's turn comes
-        return identify(read_sidecar(Path(path))).kind.fits[:1] in (("dess",), ("bssfp",))
+        return identify(read_sidecar(Path(path))).kind.name in ("dess", "bssfp")
     return False
 
 

@@ -21,7 +21,7 @@ class KappaScan:
 def _method(series: Series) -> str | None:
     """afi, dam or map; None for what is no measure of κ."""
     sidecar = series.sidecar
-    if series.identity.name != "b1":
+    if series.identity.kind.name != "b1":
         has_settings = any(each.settings for each in series.volumes.values())
         return "map" if _NAMED.search(series.path.name) and not has_settings and len(series.volumes) == 1 else None
     words = f"{sidecar.suffix.lower()} {sidecar.words('PulseSequenceDetails', 'SequenceName', 'PulseSequenceName')}"

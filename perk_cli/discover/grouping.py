@@ -7,22 +7,19 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from perk_cli.discover.choice import best_sequence
 from perk_cli.discover.repeats import separate_fits, without_copies
 from perk_cli.files.grid import by_grid
-from perk_cli.files.identity import MAGNITUDE, UNI, sequence_for
+from perk_cli.files.identity import MAGNITUDE, UNI
 from perk_cli.files.images import is_image, open_image, split_name, stem
 from perk_cli.files.series import Series, describe, expand, natural_key
 from perk_cli.files.sidecars import read_sidecar
 from perk_cli.load.parts import first_echoes, has_sign, join_parts
+from perk_cli.physics.acquisition import Frame
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.options import Hints
-from perk_cli.sequences.registry import sequence_class
+from perk_cli.sequences.recognition import best_sequence, rules_out, sequence_for
+from perk_cli.sequences.registry import conventions_of, sequence_class
 
-# Scans share M0 only within a family: each of the others has a weighting of its own in it.
-_FAMILIES = {"ir": "inversion recovery", "se": "spin echo", "cpmg": "spin echo", "vtr": "spin echo"}
-_FAMILIES |= {name: name for name in ("mp2rage", "look_locker", "spin_lock")}
-_STEADY_STATE = "steady state"
 _NO_IMAGE = re.compile(r"b1|kappa|mask|label|sigma", re.IGNORECASE)
 
 
@@ -35,6 +32,11 @@ class Member:
     why: str
     partner: Series | None = None
     """The file with its phase or imaginary part."""
+
+
+def frames_of(members: list[Member]) -> list[Frame]:
+    """Every volume of these files."""
+    return [frame for each in members for frame in each.series.frames(has_sign(each.series, each.partner))]
 
 
 @dataclass(frozen=True)
@@ -97,9 +99,10 @@ def _admit(series: Series, hints: Hints) -> Member | Omission:
             return Omission(series.label, f"a {series.part} image")
         why = "its sidecar has no angle or time" if series.sidecar.paths else "no sidecar"
         return Omission(series.label, why, expected=series.source is None or bool(_NO_IMAGE.search(series.path.name)))
-    if forced and series.identity.rules_out(forced):
+    if forced and rules_out(series.identity.kind, forced):
         return Omission(series.label, f"{series.identity}, not {forced}", expected=False)
-    sequence, why = (forced, "as given") if forced else sequence_for(series.identity, acquisition)
+    sequence, reason = (forced, "as given") if forced else sequence_for(series.identity.kind, acquisition)
+    why = reason or str(series.identity)
     if sequence is None:
         return Omission(series.label, f"{why}, which perk does not fit")
     if acquisition.settings.get("tr_ms", 0) > 1e5 or acquisition.settings.get("te_ms", 0) > 3000:
@@ -141,7 +144,8 @@ def _settled(members: list[Member]) -> list[Member]:
     settled = []
     for usual in dict.fromkeys(member.sequence for member in members):
         own = [member for member in members if member.sequence == usual]
-        sequence, more = best_sequence(usual, [member.series for member in own], alone=len(own) == len(members))
+        sequence, reason = best_sequence(usual, frames_of(own), alone=len(own) == len(members))
+        more = f", {reason}" if reason else ""
         settled += [replace(member, sequence=sequence, why=member.why + more) for member in own]
     return settled
 
@@ -153,7 +157,7 @@ def group(files: list[Series], hints: Hints) -> Grouping:
     families: dict[str, list[Member]] = {}
     for member in admitted:
         if isinstance(member, Member):
-            families.setdefault(_FAMILIES.get(member.sequence, _STEADY_STATE), []).append(member)
+            families.setdefault(conventions_of(member.sequence).family, []).append(member)
     groups = []
     for members in families.values():
         placed = [member for member in members if member.series.source]

@@ -7,7 +7,6 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from perk_cli.discover import advice
 from perk_cli.discover.grouping import Grouping, Member, group, open_series
 from perk_cli.discover.scan_entries import require_known_keys, scan_entry
 from perk_cli.estimators.protocol import Protocol
@@ -16,13 +15,16 @@ from perk_cli.files.series import on_one_grid
 from perk_cli.files.sidecars import KEYS
 from perk_cli.physics.fisher import pull_of, require_identifiable
 from perk_cli.physics.schema import SettingError
-from perk_cli.physics.sequence import Sequence
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.findings import Finding, finding
 from perk_cli.runtime.options import Hints
+from perk_cli.sequences.base import Proposals, Sequence
 from perk_cli.sequences.registry import sequence_class
 
-_WEAK = 0.5  # the most that a fixed guess may move an estimate, in percent for each percent
+_TYPICAL = {"T1": 1000.0}
+"""What is fixed where the scans cannot reveal it: a value between those of white matter and muscle."""
+_WEAK = 0.5
+"""The most that such a value may move an estimate, in percent for each percent. Beyond it the map would be a guess."""
 
 
 @dataclass(frozen=True)
@@ -43,27 +45,47 @@ class Proposal:
         return tuple(dict.fromkeys(series.label for series in both if series))
 
 
+def _proposals(scan: Sequence, hints: Hints) -> Proposals:
+    proposed = scan.proposals()
+    if hints.has_kappa and scan.conventions.prefers_b1_map:
+        return {name: role for name, role in proposed.items() if name != "kappa"}
+    return proposed
+
+
+def _can_omit(scan: Sequence, name: str, scans: tuple[Sequence, ...]) -> bool:
+    """Only a scan's own kind could reveal T2* to it: beside DESS or bSSFP at another TE, T2 serves."""
+    return scan.can_omit(name, tuple(each for each in scans if type(each) is type(scan)))
+
+
 def _roles(scans: tuple[Sequence, ...], hints: Hints) -> dict[str, dict[str, Any]]:
-    """Estimate what the scans depend on, unless it has a default, is advised otherwise, or is to be fixed."""
-    roles: dict[str, dict[str, Any]] = {"latent": {}, "known": {}, "whole_scan": {}, "fixed": dict(hints.fix)}
+    """Estimate what the scans depend on, unless it has a default, is proposed otherwise, or is to be fixed."""
+    roles: dict[str, dict[str, Any]] = {"latent": {}, "known": {}, "whole_scan": {}, "fixed": {}}
+    to_fix = {name.lower(): value for name, value in hints.fix.items()}
     for name, parameter in {each.name: each for scan in scans for each in scan.depends_on}.items():
         users = [scan for scan in scans if parameter in scan.depends_on]
         prior = {
-            "prior": "loguniform" if parameter.unit == "ms" or name == "b_over_a" else "uniform",
+            "prior": "loguniform" if parameter.unit == "ms" else "uniform",
             parameter.range_key: list(parameter.usual),
         }
-        if name.lower() in map(str.lower, hints.fix):
-            continue
-        if name == "refocus_width":
+        if name.lower() in to_fix:
+            roles["fixed"][name] = to_fix[name.lower()]
+        elif name in users[0].conventions.whole_scan:
             roles["whole_scan"][name] = prior | {"prior": "loguniform", "flag_bounds": False}
-        elif all(name in advice.proposals(scan, hints) for scan in users):
-            choice = advice.proposals(users[0], hints)[name]
+        elif all(name in _proposals(scan, hints) for scan in users):
+            choice = _proposals(users[0], hints)[name]
             roles["latent" if isinstance(choice, dict) else "fixed"][name] = choice
         elif name == "kappa":
             roles["known"][name] = prior
-        elif parameter.default is None and not all(scan.can_omit(name, advice.peers(scan, scans)) for scan in users):
+        elif parameter.default is None and not all(_can_omit(scan, name, scans) for scan in users):
             roles["latent"][name] = prior
     return roles
+
+
+def _guesses(scans: tuple[Sequence, ...], fixed: dict[str, float], hints: Hints, label: str) -> list[Finding]:
+    """A warning for each fixed value that is only typical, and matters."""
+    guessed = {name.lower() for name in fixed} - {name.lower() for name in hints.fix}
+    warnings = {text for scan in scans for name, text in scan.conventions.guesses.items() if name.lower() in guessed}
+    return [finding("assumed-value", f"{label}: {text}") for text in sorted(warnings)]
 
 
 def _protocol(data: dict[str, Any]) -> Protocol:
@@ -74,7 +96,7 @@ def _protocol(data: dict[str, Any]) -> Protocol:
 
 def _with_typical_value(data: dict[str, Any], label: str) -> tuple[dict[str, Any], Finding] | None:
     """Where one parameter too many is latent: the data with a typical value for it, if little hangs on that."""
-    for name, value in advice.TYPICAL.items():
+    for name, value in _TYPICAL.items():
         others = {key: prior for key, prior in data["latent"].items() if key != name}
         if not others or others == data["latent"]:
             continue
@@ -111,7 +133,7 @@ def propose_for(members: list[Member], hints: Hints) -> Proposal:
     try:
         scans = tuple(sequence_class(entry["sequence"]).model_validate(entry) for entry in entries)
         data: dict[str, Any] = {"scans": entries, **_roles(scans, hints)}
-        findings += advice.guessed_values(data["fixed"], hints, labels)
+        findings += _guesses(scans, data["fixed"], hints, labels)
         try:
             protocol = _protocol(data)
         except PerkError:
@@ -129,7 +151,7 @@ def propose_for(members: list[Member], hints: Hints) -> Proposal:
         remedy = "To fix one, pass --fix NAME=VALUE." if len(data["latent"]) > 1 else ""
         raise PerkError(f"{labels} ({what}): {error}{_ignored_differences(members)} {remedy}".rstrip()) from error
     reasons = [f"{name}: {own[0].series.path.name} is {own[0].why}" for name, own in by_sequence.items()]
-    unknowns = [text for entry in entries for text in advice.assumptions(entry)]
+    unknowns = [text for scan, entry in zip(scans, entries, strict=True) for text in scan.assumptions(entry)]
     if len(entries) > 1:
         unknowns.append("whether all scans share one receiver gain, as a joint fit needs")
     if protocol.known:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from perk_cli.checks.headers import has_contrast, is_normalised, is_unwarped
-from perk_cli.discover.choice import varies_in_tr
 from perk_cli.files.images import read_volumes
 from perk_cli.files.series import Series, on_one_grid
+from perk_cli.sequences.registry import conventions_of
 
 
 def _parted(files: list[Series], key: Callable[[Series], Hashable]) -> list[list[Series]]:
@@ -55,14 +55,7 @@ def separate_fits(files: list[Series], sequence: str) -> list[list[Series]]:
     if len(versions) > 1 and _settings(versions[0]) == _settings(versions[-1]) and len(_settings(files)) > 1:
         return [part for version in versions for part in separate_fits(version, sequence)]
     trains = [run for run in _parted(files, _run) if len(_settings(run)) >= 3]
-    if sequence in ("se", "cpmg"):  # the same echoes at several TRs are one fit, for T1 too
-        apart = not varies_in_tr([series for train in trains for series in train])
-    else:
-        apart = sequence == "look_locker" or len({_excitation(series) for series in files}) == 1
+    in_trains = [frame for train in trains for series in train for frame in series.frames()]
+    apart = conventions_of(sequence).keeps_trains_apart(in_trains, [f for series in files for f in series.frames()])
     rest = [series for series in files if not any(series in train for train in trains)]
     return [part for part in (*trains, rest) if part] if apart else [files]
-
-
-def _excitation(series: Series) -> Hashable:
-    settings = next(iter(series.volumes.values())).settings
-    return tuple(settings.get(key) for key in ("flip_deg", "tr_ms", "ti_ms", "mt"))

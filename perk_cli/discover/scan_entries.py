@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from perk_cli.discover import advice
-from perk_cli.discover.grouping import Member
+from perk_cli.discover.grouping import Member, frames_of
 from perk_cli.files.series import Settings
 from perk_cli.files.sidecars import KEYS
 from perk_cli.runtime.errors import PerkError, listing, suggest
@@ -41,18 +40,6 @@ def _fill(volumes: list[list[Settings]], key: str, values: tuple[float, ...], la
     return None
 
 
-def _first_echo_for_all(volumes: list[list[Settings]], label: str) -> Finding | None:
-    """In multi-echo MP2RAGE, the first inversion's one TE often goes unrecorded."""
-    every = [settings for file in volumes for settings in file]
-    times = {settings["te_ms"] for settings in every if "te_ms" in settings}
-    if len(times) < 2 or all("te_ms" in settings for settings in every):
-        return None
-    for settings in every:
-        settings.setdefault("te_ms", min(times))
-    cause = f"{label}: one inversion has no EchoTime, so it is taken as the other's first, {min(times):g} ms."
-    return finding("assumed-value", cause, "If it was another, add it to the sidecar. Or pass --set te_ms=VALUE.")
-
-
 def _require_settings(name: str, members: list[Member], volumes: list[list[Settings]], given: dict[str, Any]) -> None:
     """Ask for exactly those that the equation needs and that nothing gives."""
     needed = [key for key, declared in sequence_class(name).model_fields.items() if declared.is_required()]
@@ -69,19 +56,20 @@ def _require_settings(name: str, members: list[Member], volumes: list[list[Setti
 
 def scan_entry(name: str, members: list[Member], hints: Hints) -> tuple[dict[str, Any], list[Finding]]:
     """One scan, with a list for each setting that varies."""
-    fields = sequence_class(name).model_fields
+    sequence = sequence_class(name)
+    fields, conventions = sequence.model_fields, sequence.conventions
     volumes = [[dict(each.settings) for each in member.series.volumes.values()] for member in members]
     given = {key: values for key, values in hints.settings.items() if key in fields}
-    by_volume = _BY_VOLUME - ({"spacing_ms"} if name == "cpmg" else set())
+    by_volume = _BY_VOLUME - set(conventions.scan_wide)
     findings = [_fill(volumes, key, given[key], members[0].series.label) for key in given if key in by_volume]
-    if name == "mp2rage":
-        findings.append(_first_echo_for_all(volumes, members[0].series.label))
+    every = [settings for file in volumes for settings in file]
+    findings.append(conventions.fill_gaps(every, members[0].series.label))
     whole = {
         key: list(values) if len(values) > 1 else values[0] for key, values in given.items() if key not in by_volume
     }
-    whole = advice.stated_settings(name, members) | whole
+    whole = conventions.stated(frames_of(members)) | whole
     _require_settings(name, members, volumes, {"sequence": name} | whole)
-    rows = advice.listed_settings(name, [settings for file in volumes for settings in file])
+    rows = sequence.scan_settings(every)
     keys = [key for key in fields if key in by_volume and all(key in row for row in rows)]
     if "mt" not in fields or not any(row.get("mt") for row in rows):
         keys = [key for key in keys if key != "mt"]
@@ -95,4 +83,4 @@ def scan_entry(name: str, members: list[Member], hints: Hints) -> tuple[dict[str
         column = [row[index] for row in table]
         repeats = index == 0 and len(set(table)) < len(table)
         entry[key] = column if len(set(column)) > 1 or repeats else column[0]
-    return entry | advice.implied_settings(entry) | whole, list(filter(None, findings))
+    return entry | conventions.implied(entry) | whole, list(filter(None, findings))

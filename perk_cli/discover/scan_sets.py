@@ -79,7 +79,7 @@ def series_rows(examination: Examination, sets: list[ScanSet], unused: dict[str,
     for series in examination.files:
         number = series.sidecar.number("SeriesNumber")
         description = str(series.sidecar.fields.get("SeriesDescription") or "")
-        kind = series.identity.kind.description if series.identity.name else "unknown"
+        kind = series.identity.kind.description if series.identity.kind.name else "unknown"
         use = ", ".join(uses.get(series.label, ())) or f"not used: {unused.get(series.label, 'not needed')}"
         images[f"{number:.0f}" if number else series.path.name, description, kind, use] += len(series.volumes)
     rows = [(examination.name, *key[:2], str(total), *key[2:]) for key, total in images.items()]

@@ -12,12 +12,12 @@ from scipy.optimize import minimize
 from perk_cli.estimators.protocol import DesignSettings, Protocol
 from perk_cli.physics.fisher import relative_bounds
 from perk_cli.physics.noise import PAPER_SIGMA
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.signal_model import standard_name
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError, suggest
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import single_blas
+from perk_cli.sequences.base import Sequence
 
 _KNOTS = 10
 _MOST_FREE = 24
@@ -41,7 +41,7 @@ class _Free:
 def _basis(scan: Sequence, key: str) -> Array:
     """A value for each excitation or echo. A long schedule gets knots, and a train stays evenly spaced."""
     values = np.atleast_1d(getattr(scan, key))
-    if len(values) == 1 or (scan.sequence == "cpmg" and key == "te_ms"):
+    if len(values) == 1 or key in scan.evenly_spaced:
         return (values / values.min() if len(values) > 1 else np.ones(1))[:, None]
     if len(values) > _MOST_FREE:
         places = np.linspace(0, _KNOTS - 1, len(values))
@@ -164,8 +164,7 @@ class _Search:
         for number in sorted({free.scan for free in self.free if free.key in ("tr_ms", "te_ms", "ti_ms")}):
             scan = scans[number]
             for key in sorted({"te_ms", "ti_ms"} & scan.lists.keys()) if "tr_ms" in scan.lists else ():
-                room = 0.5 if scan.sequence == "dess" else 0.99
-                left += (room - np.divide(scan.each(key), scan.each("tr_ms"))).tolist()
+                left += (scan.share_of_tr - np.divide(scan.each(key), scan.each("tr_ms"))).tolist()
         return np.array(left)
 
     def descend(self, start: Array) -> Array:

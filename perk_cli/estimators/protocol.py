@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
 
 from perk_cli.physics.schema import Section, SettingError, lower_case
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.signal_model import SignalModel, standard_name
 from perk_cli.physics.units import MAX_IMAGES
 from perk_cli.runtime.errors import suggest
+from perk_cli.sequences.base import Sequence
 from perk_cli.sequences.registry import sequence_class
 
 MAX_FEATURES = 8000

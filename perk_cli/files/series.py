@@ -12,9 +12,12 @@ from perk_cli.files.identity import MAGNITUDE, UNI, Identity, identify, part_of
 from perk_cli.files.images import read_volumes, split_name
 from perk_cli.files.sidecars import KEYS, Sidecar
 from perk_cli.files.source import Source
-from perk_cli.physics.acquisition import Acquisition
+from perk_cli.physics.acquisition import Acquisition, Frame
 from perk_cli.physics.units import MAX_IMAGES
 from perk_cli.runtime.errors import PerkError
+from perk_cli.sequences.kinds import Kind
+from perk_cli.sequences.recognition import usual_sequence
+from perk_cli.sequences.registry import BUILT_IN
 
 Settings = dict[str, float]
 
@@ -31,15 +34,23 @@ class Series:
     part: str
     volumes: dict[int, Acquisition]
 
+    def frames(self, signed: bool = False) -> list[Frame]:
+        """Its volumes, as a sequence's conventions see them."""
+        sidecar = self.sidecar
+        details, number = sidecar.details(), sidecar.words("SeriesNumber")
+        named = sidecar.suffix == "MESE" or "echo" in sidecar.entities
+        return [
+            Frame(each.settings, details, self.label, number, named, signed, self.part == UNI)
+            for each in self.volumes.values()
+        ]
 
-def _in_own_terms(identity: Identity, sidecar: Sidecar, acquisition: Acquisition) -> Acquisition:
+
+def _in_own_terms(kind: Kind, sidecar: Sidecar, acquisition: Acquisition) -> Acquisition:
     """Settings whose meaning depends on what the image is."""
     settings = dict(acquisition.settings)
-    if identity.kind.fits[:1] == ("bssfp",) and "spoil_deg" in settings:  # as BIDS states the phase cycle
-        settings.setdefault("phase_cycle_deg", settings.pop("spoil_deg"))
-    if settings and "spgr" in identity.kind.fits:
-        settings.setdefault("mt", float(has_mt_pulse(sidecar)))
-    if identity.name == "unit1":  # one TI or angle says nothing of two images
+    if usual_sequence(kind):
+        settings = BUILT_IN[usual_sequence(kind)].conventions.in_own_terms(kind, settings, has_mt_pulse(sidecar))
+    if kind.uni:  # one TI or angle says nothing of two images
         for setting in ("ti_ms", "flip_deg"):
             if len(sidecar.numbers(KEYS[setting][0][0])) < 2:
                 settings.pop(setting, None)
@@ -83,12 +94,12 @@ def describe(path: Path, source: Source | None, sidecar: Sidecar, picked: tuple[
     identity = identify(sidecar)
     part = part_of(path, source.dataset if source else "", sidecar)
     chosen = _chosen(source, sidecar, count, picked)
-    if identity.name == "unit1" and (source is None or count == 1):  # it stands for both of MP2RAGE's images
+    if identity.kind.uni and (source is None or count == 1):  # it stands for both of MP2RAGE's images
         part, count, chosen = UNI, 2, [0, 1]
-    acquisitions = sidecar.acquisitions(count, inverted=identity.kind.fits[:1] == ("mp2rage",))
+    acquisitions = sidecar.acquisitions(count, inverted=identity.kind.inverted)
     if source and source.is_complex:
         part = MAGNITUDE
-    volumes = {index: _in_own_terms(identity, sidecar, acquisitions[index]) for index in chosen}
+    volumes = {index: _in_own_terms(identity.kind, sidecar, acquisitions[index]) for index in chosen}
     return Series(label, path, source, sidecar, identity, part, volumes)
 
 

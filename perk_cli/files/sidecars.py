@@ -90,6 +90,17 @@ class Sidecar:
         """A key's first value, if it has any."""
         return next(iter(self.numbers(key)), None)
 
+    def details(self) -> dict[str, float]:
+        """What is recorded beside the settings, in our units."""
+        area, seconds = self.number("SpoilingGradientMoment"), self.number("SpoilingGradientDuration")
+        found = {
+            "dimensions": {"2d": 2, "3d": 3}.get(self.words("MRAcquisitionType")),
+            "refocus_deg": self.number("RefocusFlipAngle"),
+        }
+        if area and seconds:
+            found |= {"spoiler_mt_per_m": area / seconds, "spoiler_ms": 1000 * seconds}
+        return {key: value for key, value in found.items() if value}
+
     def _values(self, setting: str, inverted: bool) -> tuple[str, list[float]]:
         """The key that gives a setting, and its values in our unit."""
         keys, factor = KEYS[setting]

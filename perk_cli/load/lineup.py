@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.grid import Grid, Reorientation
 from perk_cli.files.source import Source
 from perk_cli.load.matching import Match
 from perk_cli.load.placement import Placement
-from perk_cli.physics.signal_model import SignalModel
 from perk_cli.runtime.options import Inputs
 
 SIGMA = "sigma"
@@ -21,7 +21,7 @@ class Lineup:
     `placements` puts those in the images' space. `files` are all that were opened, which no output may replace.
     """
 
-    protocol: SignalModel
+    protocol: Protocol
     inputs: Inputs
     matches: list[Match]
     gains: list[float]

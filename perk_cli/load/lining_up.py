@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from perk_cli.estimators.protocol import Protocol
 from perk_cli.files import containers
 from perk_cli.files.grid import reorientation
 from perk_cli.files.identity import UNI
@@ -15,14 +16,14 @@ from perk_cli.load.opening import open_for, require_magnitude
 from perk_cli.load.parts import has_sign
 from perk_cli.load.philips import philips_gains
 from perk_cli.load.placement import Placement, place
-from perk_cli.physics.signal_model import SignalModel, standard_name
+from perk_cli.physics.signal_model import standard_name
 from perk_cli.runtime.errors import PerkError, listing, require_extra, suggest
 from perk_cli.runtime.findings import refusal
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import AUTO, Inputs
 
 
-def _gains(protocol: SignalModel, matches: list[Match], given: dict[str, float], journal: Journal) -> list[float]:
+def _gains(protocol: Protocol, matches: list[Match], given: dict[str, float], journal: Journal) -> list[float]:
     """The gains that the user gives, who then answers for them all, or else those of Philips' scaling."""
     if not given:
         gains, said = philips_gains([match.volume for match in matches])
@@ -45,7 +46,7 @@ def _open_early(name: str) -> Source | None:
         raise
 
 
-def _known_inputs(protocol: SignalModel, inputs: Inputs, journal: Journal) -> tuple[dict[str, str | float], list[str]]:
+def _known_inputs(protocol: Protocol, inputs: Inputs, journal: Journal) -> tuple[dict[str, str | float], list[str]]:
     """Each given parameter's number or file, and the names of those that the protocol takes as known."""
     texts = {standard_name(name, protocol.parameters): text for name, text in inputs.known.items()}
     if inputs.kappa is not None and texts.setdefault("kappa", inputs.kappa) != inputs.kappa:
@@ -83,7 +84,7 @@ def _frame(matches: list[Match], name: str | None) -> int:
     return 0
 
 
-def _require_parts(protocol: SignalModel, matches: list[Match]) -> None:
+def _require_parts(protocol: Protocol, matches: list[Match]) -> None:
     """All signed images come in one form, and the others are magnitudes."""
     signed = [match.volume for match in matches if match.image.signed]
     for match in matches:
@@ -99,7 +100,7 @@ def _require_parts(protocol: SignalModel, matches: list[Match]) -> None:
             raise refusal("not-signed", f"{volume.label}: it is a magnitude with no phase, unlike the other images.")
 
 
-def line_up(protocol: SignalModel, inputs: Inputs, journal: Journal) -> Lineup:
+def line_up(protocol: Protocol, inputs: Inputs, journal: Journal) -> Lineup:
     """Settle all that can be settled before the images are read."""
     if inputs.registers:
         require_extra("register", "--register")

@@ -16,6 +16,8 @@ from perk_cli.physics.acquisition import Image
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.findings import Finding, finding, refusal
 from perk_cli.runtime.journal import Journal
+from perk_cli.sequences.recognition import describing, rules_out
+from perk_cli.sequences.registry import conventions_of
 
 BY_ORDER = "order"
 _REGISTERED = "(?:co)?(?:reg|flirt|moco|mcf|warped|aligned|realigned|resliced|registered)"
@@ -64,8 +66,9 @@ def _gaps(volume: Volume, image: Image) -> dict[str, float]:
 
 
 def _ruled_out(volume: Volume, image: Image) -> bool:
-    unforeseen_pulse = image.sequence == "spgr" and volume.settings.get("mt") and "mt" not in image.settings
-    return bool(unforeseen_pulse) or volume.series.identity.rules_out(image.sequence)
+    switches = conventions_of(image.sequence).switches
+    unforeseen = any(volume.settings.get(key) and key not in image.settings for key in switches)
+    return unforeseen or rules_out(volume.series.identity.kind, image.sequence)
 
 
 def _contradicts(volume: Volume, image: Image) -> bool:
@@ -81,7 +84,7 @@ def _by_sidecar(volume: Volume, images: list[Image]) -> set[int] | None:
     worst = {index: max(each.values(), default=1.0) for index, each in gaps.items()}
     limit = min(1, min(worst.values()) + 1e-6)
     allowed = {index for index, gap in worst.items() if gap <= limit}
-    usual = volume.series.identity.kind.fits[:1]
+    usual = describing(volume.series.identity.kind)[:1]
     return {index for index in allowed if images[index].sequence in usual} or allowed
 
 

@@ -49,7 +49,7 @@ def join_parts(files: list[Series]) -> dict[Series, Series | None]:
 def _with_uni(joined: dict[Series, Series | None], unis: list[Series]) -> dict[Series, Series | None]:
     """UNI gives MP2RAGE's magnitudes their signs where they have no phase. Without both of them, it stands alone."""
     for uni in unis:
-        own = [series for series in joined if series.identity.name == "mp2rage" and on_one_grid(series, uni)]
+        own = [series for series in joined if series.identity.kind.takes_uni and on_one_grid(series, uni)]
         if sum(len(series.volumes) for series in own) < 2:
             joined = {series: partner for series, partner in joined.items() if series not in own} | {uni: None}
         else:

@@ -1,5 +1,6 @@
 """What is recorded about an image: by the scanner in a sidecar, and by the protocol."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 
@@ -31,3 +32,26 @@ class Image:
     echo: int | None = None
     signed: bool = False
     bright: bool = False
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One measured volume, as a sequence's conventions see it.
+
+    `details` holds what is recorded beside the settings, in our units: dimensions, refocus_deg, spoiler_ms and so on.
+    `file` is the same for the volumes of one file, and `series` is the scanner's number for their scan, if known.
+    """
+
+    settings: dict[str, float]
+    details: dict[str, float]
+    file: str
+    series: str
+    named_as_echo: bool = False
+    """Whether the file's name says that it is one echo of several."""
+    signed: bool = False
+    uni: bool = False
+
+
+def distinct(frames: Iterable[Frame], key: str) -> list[float]:
+    """The values that a setting takes, in rising order."""
+    return sorted({frame.settings[key] for frame in frames if key in frame.settings})

@@ -10,10 +10,10 @@ from pydantic import Field, field_validator, model_validator
 
 from perk_cli.engine.traced import is_traced, traced
 from perk_cli.physics.acquisition import Image
+from perk_cli.physics.equation import Equation
 from perk_cli.physics.parameters import DIFFUSIVITY, FRACTION, POOLED, POOLS, T2, T2STAR, TI_DELAY, Parameter, per_pool
 from perk_cli.physics.priors import Prior
 from perk_cli.physics.schema import Section, SettingError
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.slice_profile import across_slice
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import MAX_IMAGES
@@ -32,21 +32,21 @@ def standard_name(name: str, choices: Mapping[str, object] | None = None) -> str
     return spellings.get(name.strip().lower(), name)
 
 
-def _parameters_of(scans: tuple[Sequence, ...], pools: int) -> dict[str, Parameter]:
+def _parameters_of(scans: tuple[Equation, ...], pools: int) -> dict[str, Parameter]:
     found = [parameter for scan in scans for parameter in scan.depends_on]
     if pools == 2:
         found = [FRACTION, *(each for parameter in found for each in per_pool(parameter))]
     return {parameter.name: parameter for parameter in found}
 
 
-def _signal_of(scan: Sequence, tissue: Tissue) -> Array:
+def _signal_of(scan: Equation, tissue: Tissue) -> Array:
     return across_slice(scan.signal, tissue, scan.slice_profile) if scan.slice_profile else scan.signal(tissue)
 
 
 class SignalModel(Section):
     """Everything that the signal depends on. M0 is always estimated, and never listed."""
 
-    scans: tuple[Sequence, ...]
+    scans: tuple[Equation, ...]
     pools: Literal[1, 2] = 1
     latent: dict[str, Prior] = Field(min_length=1)
     known: dict[str, Prior] = Field(default_factory=dict)
@@ -172,7 +172,7 @@ class SignalModel(Section):
     @cached_property
     def phased(self) -> Array:
         """Which signed images have no `real_images`, and so need a subspace: (images,) of bool."""
-        lacking = [type(scan).real_images is Sequence.real_images for scan in self.scans]
+        lacking = [type(scan).real_images is Equation.real_images for scan in self.scans]
         return self.signed & np.repeat(lacking, [len(images) for images in self.scan_images])
 
     @property

@@ -1,1 +1,1 @@
-"""One module for each signal model. `perk_cli.sequences.registry` lists them."""
+"""One module for each sequence: its equation and its conventions. `registry` lists them."""

@@ -1,19 +1,63 @@
 """Multi-echo spin echo, with stimulated echoes."""
 
-from typing import Self
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from perk_cli.physics.acquisition import Frame
 from perk_cli.physics.parameters import KAPPA, REFOCUS_WIDTH, T1, T2, Parameter
 from perk_cli.physics.phase_graph import PhaseGraph
 from perk_cli.physics.schema import SettingError
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.slice_profile import Pulse, SubSlice, rotation
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Milliseconds
+from perk_cli.sequences.base import Proposals, Sequence, nuisance
+from perk_cli.sequences.ir import INVERSION_RECOVERY
+from perk_cli.sequences.readouts import (
+    ECHO_TRAIN,
+    SPIN_ECHO,
+)
+from perk_cli.sequences.se import SpinEcho
+from perk_cli.sequences.spin_echoes import SpinEchoConventions, is_one_train, varies_in_tr
 
 MAX_ECHOES = 512
+"""Far above a scanner's trains. The phase graph's cost grows with the square of it."""
+_LEAST_REFOCUSING_DEG = 100
+"""Siemens records the refocusing angle as the flip angle, and GE and Philips the excitation's 90°."""
+
+
+class _Conventions(SpinEchoConventions):
+    kinds = (ECHO_TRAIN,)
+    describes = (INVERSION_RECOVERY, SPIN_ECHO)
+    varies = ("te_ms",)
+    instead_of = SpinEcho
+    scan_wide = ("spacing_ms",)
+    whole_scan = (REFOCUS_WIDTH.name,)
+    prefers_b1_map = True
+    assumed = ("the pulses: sincs unless the scan is 3-D (see slice_profile), at one refocusing angle (refocus_deg)",)
+    left_out = ("the shape of the pulses (see slice_profile)", "several T2 values in one voxel")
+
+    def takes_over(self, frames: list[Frame], alone: bool) -> str | None:
+        return "in one train of echoes" if is_one_train(frames) and not varies_in_tr(frames) else None
+
+    def stated(self, frames: list[Frame]) -> dict[str, Any]:
+        stated: dict[str, Any] = {}
+        angle = frames[0].details.get("refocus_deg") or frames[0].settings.get("flip_deg", 180)
+        if _LEAST_REFOCUSING_DEG <= angle < 180:
+            stated["refocus_deg"] = angle
+        if frames[0].details.get("dimensions") != 3:
+            stated["slice_profile"] = {"time_bandwidth": 2}
+        return stated
+
+    def implied(self, entry: dict[str, Any]) -> dict[str, Any]:
+        """The spacing of a train whose first echoes are left out."""
+        times = entry.get("te_ms")
+        if not isinstance(times, list):
+            return {}
+        spacing = min((later - earlier for earlier, later in pairwise(times) if later > earlier), default=times[0])
+        return {"spacing_ms": round(times[0] / round(times[0] / spacing), 4)} if spacing < 0.9 * times[0] else {}
 
 
 class Cpmg(Sequence):
@@ -30,7 +74,9 @@ class Cpmg(Sequence):
     refocus_profile: Pulse | None = None
 
     parameters = (T1, T2, KAPPA)
+    conventions = _Conventions()
     echo_train = True
+    evenly_spaced = ("te_ms",)
 
     @property
     def costly(self) -> bool:
@@ -98,3 +144,8 @@ class Cpmg(Sequence):
             if echo < max(kept):
                 graph.dephase()
         return np.array(echoes)[kept]
+
+    def proposals(self) -> Proposals:
+        # With hard pulses, an angle above 180° gives the echoes of one as far below.
+        top = 1.4 if self.slice_profile else round(min(1.5, 0.99 * 180 / max(self._angles)), 2)
+        return {"T1": 1000.0, "kappa": nuisance(0.4, top)}

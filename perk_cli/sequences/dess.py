@@ -1,15 +1,54 @@
 """Dual-echo steady state."""
 
 from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
-from perk_cli.physics.acquisition import Image
+from perk_cli.physics.acquisition import Frame, Image
 from perk_cli.physics.parameters import KAPPA, T1, T2
 from perk_cli.physics.phase_graph import steady_state
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import GradientEchoMs
-from perk_cli.sequences.spoiled import Spoiled
+from perk_cli.sequences.conventions import Settings
+from perk_cli.sequences.kinds import Kind, Rank, sign
+from perk_cli.sequences.other_scans import PSIF
+from perk_cli.sequences.readouts import (
+    GRADIENT,
+    GRADIENT_ECHO,
+    HALF_ECHO,
+    NOT_SPOILED,
+    UNSPOILED,
+)
+from perk_cli.sequences.spoiled import Spoiled, SpoiledConventions, unknown_spoiler
+
+DESS = Kind(
+    "dess",
+    "DESS",
+    (
+        sign(Rank.NAMED_STEADY_STATE, suffix=r"^dess$"),
+        sign(Rank.NAMED_STEADY_STATE, type=r"\bq?dess\b"),
+        sign(Rank.NAMED_STEADY_STATE, name=r"\bde[23]d|mensa|dess"),
+        sign(Rank.NAMED_STEADY_STATE, details=r"dess\b"),
+        sign(Rank.STEADY_STATE_TIMING, timing=r"TE above TR", scanning=GRADIENT),
+        sign(Rank.DESCRIPTION, description=r"\bq?dess\b|mensa", variant=NOT_SPOILED),
+    ),
+)
+
+
+class _Conventions(SpoiledConventions):
+    kinds = (DESS,)
+    describes = (UNSPOILED, GRADIENT_ECHO)
+    roughly_describes = (PSIF, HALF_ECHO)
+    bids_suffixes = MappingProxyType({"DESS": "VFA"})
+    varies = ("flip_deg", "tr_ms", "te_ms")
+    completes_collection = True
+    left_out = ("diffusion (see spoiler_mt_per_m)", "any error in κ")
+
+    def stated(self, frames: list[Frame]) -> dict[str, Any]:
+        details = frames[0].details
+        return {key: details[key] for key in ("spoiler_mt_per_m", "spoiler_ms") if "spoiler_mt_per_m" in details}
 
 
 class Dess(Spoiled):
@@ -22,7 +61,9 @@ class Dess(Spoiled):
     te_ms: GradientEchoMs
 
     parameters = (T1, T2, KAPPA)
+    conventions = _Conventions()
     nonnegative = True
+    share_of_tr = 0.5
 
     @property
     def costly(self) -> bool:
@@ -58,3 +99,17 @@ class Dess(Spoiled):
                     replace(image, name=f"{image.name}_e{echo}", settings=settings, echo=echo, bright=echo == 1)
                 )
         return echoes
+
+    @classmethod
+    def scan_settings(cls, volumes: list[Settings]) -> list[Settings]:
+        """Those of the first echoes."""
+        pairs: dict[tuple[float, float], list[Settings]] = {}
+        for volume in sorted(volumes, key=lambda each: (each.get("echo", 1), each["te_ms"])):
+            pairs.setdefault((volume["flip_deg"], volume["tr_ms"]), []).append(volume)
+        return [volume for alike in pairs.values() for volume in alike[: (len(alike) + 1) // 2]]
+
+    @classmethod
+    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
+        if "spoiler_ms" in entry:
+            return []
+        return [unknown_spoiler("T2 of white matter is 3% too short at 47 mT/m·ms and 25% at 156; of fluid far more")]

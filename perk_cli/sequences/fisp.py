@@ -8,9 +8,28 @@ from pydantic import Field
 from perk_cli.physics.acquisition import Image
 from perk_cli.physics.parameters import INVERSION, KAPPA, T1, T2
 from perk_cli.physics.phase_graph import PhaseGraph
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Degrees, GradientEchoMs, RepetitionMs
+from perk_cli.sequences.base import Sequence
+from perk_cli.sequences.conventions import Conventions
+from perk_cli.sequences.kinds import Kind, Rank, sign
+from perk_cli.sequences.look_locker import LOOK_LOCKER
+from perk_cli.sequences.other_scans import MPRAGE, PREPARED
+from perk_cli.sequences.readouts import (
+    GRADIENT_ECHO,
+    UNSPOILED,
+)
+
+FINGERPRINT = Kind("fisp", "fingerprinting", (sign(Rank.SCHEDULE, type=r"^fisp$|\bmrf\b"),))
+
+
+class _Conventions(Conventions):
+    kinds = (FINGERPRINT,)
+    describes = (UNSPOILED, GRADIENT_ECHO)
+    roughly_describes = (LOOK_LOCKER, MPRAGE, PREPARED)
+    varies = ("flip_deg", "tr_ms", "te_ms")
+    from_headers = False
+    left_out = ("undersampling artefacts", "the slice profile")
 
 
 class Fisp(Sequence):
@@ -27,6 +46,7 @@ class Fisp(Sequence):
     complex: bool = True
 
     parameters = (T1, T2, KAPPA, INVERSION)
+    conventions = _Conventions()
     interleaved = True
 
     @property

@@ -1,14 +1,22 @@
 """What the sequences that follow an inversion share: images that may keep their sign."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
-from perk_cli.physics.acquisition import Image
-from perk_cli.physics.sequence import Sequence
+from perk_cli.physics.acquisition import Frame, Image
 from perk_cli.physics.tissue import Array
 from perk_cli.physics.units import PerImage, at_least_ms
+from perk_cli.sequences.base import Sequence
+from perk_cli.sequences.conventions import Conventions
+
+
+class InvertedConventions(Conventions):
+    """What their conventions share."""
+
+    def stated(self, frames: list[Frame]) -> dict[str, Any]:
+        return {"signed": True} if any(frame.signed for frame in frames) else {}
 
 
 class Inverted(Sequence):

@@ -1,5 +1,6 @@
 """Inversion recovery."""
 
+from types import MappingProxyType
 from typing import Annotated, Self
 
 import numpy as np
@@ -9,9 +10,41 @@ from perk_cli.physics.parameters import INVERSION, T1, TI_DELAY, Parameter
 from perk_cli.physics.schema import SettingError
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import PerImage, at_least_ms
-from perk_cli.sequences.inverted import Inverted
+from perk_cli.sequences.base import Proposals, nuisance
+from perk_cli.sequences.inverted import Inverted, InvertedConventions
+from perk_cli.sequences.kinds import Kind, Rank, sign
+from perk_cli.sequences.other_scans import DIFFUSION, PREPARED
+from perk_cli.sequences.readouts import (
+    SPIN_ECHO,
+)
 
 _MOST_SLICES = 128
+"""No scanner reads more slices after one inversion. It bounds the prior of the delay where TR would allow more."""
+_TIMES_TO_FREE_INVERSION = 4
+"""One more than the unknowns. On the NIST phantom, taking the inversion as perfect makes T1 about 5% too long."""
+
+
+INVERSION_RECOVERY = Kind(
+    "ir",
+    "inversion recovery",
+    (
+        sign(Rank.SPECIAL_READOUT, timing=r"inversion", scanning=r"\bep\b"),
+        sign(Rank.INVERSION, timing=r"inversion"),
+        sign(Rank.INVERSION, suffix=r"^irt1$"),
+        sign(Rank.INVERSION, scanning=r"\bir\b"),
+    ),
+)
+
+
+class _Conventions(InvertedConventions):
+    kinds = (INVERSION_RECOVERY,)
+    describes = (SPIN_ECHO,)
+    roughly_describes = (DIFFUSION, PREPARED)
+    bids_suffixes = MappingProxyType({"IRT1": "IRT1"})
+    family = "inversion recovery"
+    varies = ("ti_ms", "tr_ms")
+    assumed = ("how fully the pulse inverts: it is estimated from four TIs or more, and else taken as 1",)
+    left_out = ("the readout's effect on the recovery", "several T1 values in one voxel")
 
 
 class InversionRecovery(Inverted):
@@ -25,6 +58,7 @@ class InversionRecovery(Inverted):
     slice_delay_ms: float | list[float] | None = None
 
     parameters = (T1, INVERSION)
+    conventions = _Conventions()
     local_minima = ("T1", "inversion")
 
     @property
@@ -56,3 +90,6 @@ class InversionRecovery(Inverted):
         if self.slice_delay_ms:
             to_ti = to_ti - tissue["ti_delay"] / tissue["T1"]
         return inversion * np.expm1(tissue.exponent("T1", self.tr_ms)) - (1 + inversion) * np.expm1(to_ti)
+
+    def proposals(self) -> Proposals:
+        return {"inversion": nuisance(*INVERSION.usual)} if len(set(self.ti_ms)) >= _TIMES_TO_FREE_INVERSION else {}

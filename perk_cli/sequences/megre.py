@@ -1,9 +1,33 @@
 """Multi-echo gradient echo."""
 
+from types import MappingProxyType
+
+from perk_cli.physics.acquisition import Frame, distinct
 from perk_cli.physics.parameters import T2STAR
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import GradientEchoMs
+from perk_cli.sequences.base import Sequence
+from perk_cli.sequences.conventions import Conventions
+from perk_cli.sequences.other_scans import EPI
+from perk_cli.sequences.readouts import (
+    GRADIENT_ECHO,
+    UNSPOILED,
+)
+from perk_cli.sequences.spgr import SPOILED, WITH_MT, Spgr
+
+
+class _Conventions(Conventions):
+    describes = (SPOILED, WITH_MT, UNSPOILED, GRADIENT_ECHO)
+    roughly_describes = (EPI,)
+    bids_suffixes = MappingProxyType({"MEGRE": "MEGRE"})
+    varies = ("te_ms",)
+    instead_of = Spgr
+    assumed = ("whether fat is present: it is taken as absent, or in phase at every TE",)
+    left_out = ("fat and water at TEs that are not in phase", "field gradients across the voxel")
+
+    def takes_over(self, frames: list[Frame], alone: bool) -> str | None:
+        one_excitation = all(len(distinct(frames, key)) < 2 for key in ("flip_deg", "tr_ms", "mt"))
+        return "at several TEs" if alone and one_excitation and len(distinct(frames, "te_ms")) > 1 else None
 
 
 class MultiEchoGradientEcho(Sequence):
@@ -12,6 +36,7 @@ class MultiEchoGradientEcho(Sequence):
     te_ms: GradientEchoMs
 
     parameters = (T2STAR,)
+    conventions = _Conventions()
     echo_train = True
     nonnegative = True
 

@@ -1,22 +1,88 @@
 """MP2RAGE, with one echo or several."""
 
 from dataclasses import replace
-from typing import Annotated, Self
+from types import MappingProxyType
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from perk_cli.physics.acquisition import Image
+from perk_cli.physics.acquisition import Frame, Image
+from perk_cli.physics.equation import Equation, has_one_echo_time
 from perk_cli.physics.parameters import INVERSION, KAPPA, T1, T2STAR
 from perk_cli.physics.schema import SettingError
-from perk_cli.physics.sequence import Sequence, has_one_echo_time
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Degrees, GradientEchoMs, PerImage, RepetitionMs, at_least_ms
-from perk_cli.sequences.inverted import Inverted
+from perk_cli.runtime.findings import Finding, finding
+from perk_cli.sequences.base import Proposals
+from perk_cli.sequences.conventions import Settings
+from perk_cli.sequences.inverted import Inverted, InvertedConventions
+from perk_cli.sequences.kinds import Kind, Rank, sign
+from perk_cli.sequences.other_scans import MPRAGE, PREPARED
+from perk_cli.sequences.readouts import (
+    GRADIENT_ECHO,
+    UNSPOILED,
+)
+from perk_cli.sequences.spgr import SPOILED
 
 _NEAR = 0.002
+"""A ratio this near to that at an end of T1's range may have a twin: it is about the noise of UNI at an SNR of 500."""
 _EVEN = 0.1
 """Where the two images' energies differ by less than this share, UNI says little of their ratio."""
+
+
+UNI = Kind(
+    "unit1",
+    "the UNI image of an MP2RAGE scan",
+    (sign(Rank.COMBINATION, suffix=r"^unit1$"), sign(Rank.COMBINATION, image_type=r"\buni\b")),
+    inverted=True,
+    uni=True,
+)
+INVERSIONS = Kind(
+    "mp2rage",
+    "MP2RAGE",
+    (
+        sign(Rank.NAMED_PREPARATION, suffix=r"^mp2rage$"),
+        sign(Rank.NAMED_PREPARATION, guess=r"mp2rage"),
+        sign(Rank.NAMED_PREPARATION, description=r"mp2rage"),
+        sign(Rank.NAMED_PREPARATION, type=r"mp2rage"),
+        sign(Rank.NAMED_PREPARATION, name=r"tfl", description=r"\binv ?[12]\b"),
+        sign(Rank.SPECIAL_READOUT, timing=r"inversion.*shots"),
+    ),
+    inverted=True,
+    takes_uni=True,
+)
+
+
+class _Conventions(InvertedConventions):
+    kinds = (UNI, INVERSIONS)
+    # Sidecars often show only the readout, and nothing of the preparation.
+    describes = (UNSPOILED, SPOILED, GRADIENT_ECHO)
+    roughly_describes = (MPRAGE, PREPARED)
+    bids_suffixes = MappingProxyType({"MP2RAGE": "MP2RAGE", "UNIT1": "MP2RAGE"})
+    family = "MP2RAGE"
+    varies = ("ti_ms", "flip_deg", "spacing_ms", "te_ms")
+    assumed = ("how fully the pulse inverts: taken as 0.96; and any partial Fourier (see shots)",)
+    left_out = ("the TE of the first inversion", "any error in κ or in the inversion")
+
+    def stated(self, frames: list[Frame]) -> dict[str, Any]:
+        stated, settings = super().stated(frames), frames[0].settings
+        if settings.get("shots", 0) > 1:
+            shots, before = settings["shots"], settings.get("shots_before")
+            stated["shots"] = shots if before is None else [before, shots - before]
+        if frames[0].uni:
+            stated["uni_only"] = True
+        return stated
+
+    def fill_gaps(self, volumes: list[Settings], label: str) -> Finding | None:
+        """With several echoes, the first inversion's one TE often goes unrecorded."""
+        times = {settings["te_ms"] for settings in volumes if "te_ms" in settings}
+        if len(times) < 2 or all("te_ms" in settings for settings in volumes):
+            return None
+        for settings in volumes:
+            settings.setdefault("te_ms", min(times))
+        cause = f"{label}: one inversion has no EchoTime, so it is taken as the other's first, {min(times):g} ms."
+        return finding("assumed-value", cause, "If it was another, add it to the sidecar. Or pass --set te_ms=VALUE.")
 
 
 class Mp2rage(Inverted):
@@ -34,6 +100,7 @@ class Mp2rage(Inverted):
     uni_only: bool | None = None
 
     parameters = (T1, T2STAR, KAPPA, INVERSION)
+    conventions = _Conventions()
     interleaved = True
 
     @property
@@ -101,7 +168,7 @@ class Mp2rage(Inverted):
         rows = np.stack([first if ti == min(self.ti_ms) else second for ti in self.each("ti_ms")])
         return rows * tissue.decay("T2star", self.te_ms) if self.te_ms and "T2star" in tissue else rows
 
-    def can_omit(self, parameter: str, scans: tuple[Sequence, ...]) -> bool:
+    def can_omit(self, parameter: str, scans: tuple[Equation, ...]) -> bool:
         return parameter == "T2star" and has_one_echo_time(scans)
 
     @property
@@ -146,3 +213,6 @@ class Mp2rage(Inverted):
             return (one * low[1] >= two * (low[0] - _NEAR * low[1])) & (two > 0)
         own, *ends = (a * b / (a * a + b * b) for a, b in ((one, two), low, high))
         return (own > np.maximum(*ends) - _NEAR) | (own < np.minimum(*ends) + _NEAR)
+
+    def proposals(self) -> Proposals:
+        return {"inversion": 0.96, "T1": {"prior": "loguniform", "range_ms": [100, 6000]}}

@@ -1,7 +1,9 @@
 """Sequences by the name that a protocol gives them."""
 
+from functools import cache
+from typing import Any
+
 from perk_cli.physics.schema import SettingError
-from perk_cli.physics.sequence import Sequence
 from perk_cli.runtime.errors import suggest
 from perk_cli.sequences import (
     bssfp,
@@ -17,6 +19,8 @@ from perk_cli.sequences import (
     spin_lock,
     vtr,
 )
+from perk_cli.sequences.base import Sequence
+from perk_cli.sequences.conventions import Conventions
 
 ENTRY_POINT_GROUP = "perk.sequences"
 
@@ -38,31 +42,38 @@ RESERVED = ("fisp", "dess", "bssfp", "ir", "cpmg", "se", "spgr")
 """No plug-in could ever have these names. One that has another built-in name may be older, and keeps it."""
 
 
-def sequence_names() -> list[str]:
-    """The built-in sequences, then those of installed plug-ins."""
+@cache
+def _plug_ins() -> dict[str, Any]:
+    """The entry point of each installed sequence, by its name. Looking for them reads every package's metadata."""
     from importlib.metadata import entry_points
 
-    return list(dict.fromkeys([*BUILT_IN, *(point.name.lower() for point in entry_points(group=ENTRY_POINT_GROUP))]))
+    return {point.name.lower(): point for point in reversed(list(entry_points(group=ENTRY_POINT_GROUP)))}
+
+
+def sequence_names() -> list[str]:
+    """The built-in sequences, then those of installed plug-ins."""
+    return list(dict.fromkeys([*BUILT_IN, *sorted(_plug_ins())]))
+
+
+def _loaded(point: Any) -> type[Sequence]:
+    try:
+        found = point.load()
+        if not issubclass(found, Sequence):
+            raise TypeError("it is not a subclass of perk_cli.plugin.Sequence")
+    except Exception as error:
+        message = f"the plug-in {point.value} does not load ({error}). Mend or reinstall it."
+        raise SettingError(message, "sequence") from error
+    return found
 
 
 def sequence_class(name: str) -> type[Sequence]:
     """The sequence that an installed package offers under this name, or else the built-in one."""
-    if name in RESERVED:
+    if is_built_in(name):
         return BUILT_IN[name]
-    from importlib.metadata import entry_points
-
-    for point in entry_points(group=ENTRY_POINT_GROUP):
-        if point.name.lower() == name:
-            try:
-                found = point.load()
-                if not issubclass(found, Sequence):
-                    raise TypeError("it is not a subclass of perk_cli.plugin.Sequence")
-            except Exception as error:
-                message = f"the plug-in {point.value} does not load ({error}). Mend or reinstall it."
-                raise SettingError(message, "sequence") from error
-            return found
-    if name in BUILT_IN:
-        return BUILT_IN[name]
+    if name not in _plug_ins():
+        _plug_ins.cache_clear()  # it may have been installed since this process looked
+    if name in _plug_ins():
+        return _loaded(_plug_ins()[name])
     raise SettingError(
         f"unknown sequence '{name}'. {suggest(name, sequence_names())} For a plug-in's sequence, install its package.",
         "sequence",
@@ -71,4 +82,9 @@ def sequence_class(name: str) -> type[Sequence]:
 
 def is_built_in(name: str) -> bool:
     """Whether perk's own sequence has this name here."""
-    return name in BUILT_IN and sequence_class(name) is BUILT_IN[name]
+    return name in RESERVED or (name in BUILT_IN and name not in _plug_ins())
+
+
+def conventions_of(name: str) -> Conventions:
+    """A sequence's conventions. Images of no sequence, such as those that measure κ, have the defaults."""
+    return sequence_class(name).conventions if name else Sequence.conventions

@@ -1,9 +1,43 @@
 """Spin echo with ideal refocusing."""
 
+from types import MappingProxyType
+
+from perk_cli.physics.acquisition import Acquisition, Image
 from perk_cli.physics.parameters import T2
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Milliseconds
+from perk_cli.sequences.base import Sequence
+from perk_cli.sequences.ir import INVERSION_RECOVERY
+from perk_cli.sequences.kinds import Kind
+from perk_cli.sequences.other_scans import DIFFUSION, EPI
+from perk_cli.sequences.readouts import (
+    ECHO_TRAIN,
+    GRADIENT_ECHO,
+    SPIN_ECHO,
+    UNSPOILED,
+)
+from perk_cli.sequences.spgr import SPOILED
+from perk_cli.sequences.spin_echoes import SpinEchoConventions
+
+_GRADIENT_ECHOES = (EPI, UNSPOILED, SPOILED, GRADIENT_ECHO)
+
+
+class _Conventions(SpinEchoConventions):
+    kinds = (SPIN_ECHO,)
+    describes = (INVERSION_RECOVERY, ECHO_TRAIN)
+    roughly_describes = (DIFFUSION, *_GRADIENT_ECHOES)
+    bids_suffixes = MappingProxyType({"MESE": "MESE"})
+    varies = ("te_ms",)
+    assumed = ("whether the echoes come from one train: if so, --sequence cpmg allows for stimulated echoes",)
+    left_out = ("the stimulated echoes of a train (see cpmg)", "several T2 values in one voxel")
+
+    def guess(self, acquisition: Acquisition) -> str | None:
+        if acquisition.settings.keys() - {"echo", "mt"} != {"te_ms"}:
+            return None
+        return "taken as spin echo (the sidecars hold only EchoTime)"
+
+    def decays_as_t2_star(self, image: Image, kind: Kind) -> bool:
+        return kind in _GRADIENT_ECHOES
 
 
 class SpinEcho(Sequence):
@@ -12,6 +46,7 @@ class SpinEcho(Sequence):
     te_ms: Milliseconds
 
     parameters = (T2,)
+    conventions = _Conventions()
     echo_train = True
     nonnegative = True
 

@@ -1,21 +1,66 @@
 """Spoiled gradient echo."""
 
-from typing import Self
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
+from perk_cli.physics.acquisition import Acquisition, Image
+from perk_cli.physics.equation import Equation, has_one_echo_time
 from perk_cli.physics.parameters import KAPPA, MTSAT, T1, T2, T2STAR, Parameter
 from perk_cli.physics.phase_graph import steady_state
 from perk_cli.physics.schema import SettingError
-from perk_cli.physics.sequence import Sequence, has_one_echo_time
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import GradientEchoMs, PerImage, Switches
-from perk_cli.sequences.spoiled import Spoiled
+from perk_cli.sequences.conventions import Settings
+from perk_cli.sequences.kinds import Kind, Rank, sign
+from perk_cli.sequences.other_scans import EPI, PREPARED
+from perk_cli.sequences.readouts import (
+    GRADIENT_ECHO,
+    HALF_ECHO,
+    UNSPOILED,
+)
+from perk_cli.sequences.spoiled import Spoiled, SpoiledConventions, unknown_spoiler
 
 
 def _decay_time(tissue: Tissue) -> str:
     return "T2star" if "T2star" in tissue else "T2"
+
+
+SPOILED = Kind(
+    "spgr",
+    "spoiled gradient echo",
+    (sign(Rank.NAMED_SPOILED, type=r"\b(spgr|flash)\b"), sign(Rank.NAMED_SPOILED, name=r"\bfl ?[23]d|spgr|\bt1 ?ffe")),
+)
+WITH_MT = Kind(
+    "mt",
+    "gradient echo with a magnetisation transfer pulse",
+    (sign(Rank.SATURATION, timing=r"MT pulse"),),
+    open_to_plug_ins=True,
+)
+
+
+class _Conventions(SpoiledConventions):
+    # A multi-echo scan needs no spoiling, and any other unspoiled one is warned of.
+    kinds = (SPOILED, WITH_MT, UNSPOILED, GRADIENT_ECHO)
+    roughly_describes = (PREPARED, EPI, HALF_ECHO, UNSPOILED)
+    bids_suffixes = MappingProxyType({"VFA": "VFA", "MTS": "MTS", "MPM": "MPM"})
+    switches = ("mt",)
+    varies = ("flip_deg", "tr_ms", "te_ms", "mt")
+    assumed = ("how complete the spoiling is: taken as ideal (see spoil_deg)",)
+    left_out = ("incomplete spoiling, most of all in fluid", "any error in κ")
+
+    def guess(self, acquisition: Acquisition) -> str | None:
+        if "flip_deg" not in acquisition.settings:
+            return None
+        return "taken as gradient echo (the sidecars hold a FlipAngle, and name no sequence)"
+
+    def in_own_terms(self, kind: Kind, settings: Settings, has_mt_pulse: bool) -> Settings:
+        return {"mt": float(has_mt_pulse)} | settings if settings else settings
+
+    def decays_as_t2_star(self, image: Image, kind: Kind) -> bool:
+        return "spoil_deg" not in image.settings
 
 
 class Spgr(Spoiled):
@@ -32,6 +77,7 @@ class Spgr(Spoiled):
     mt: Switches | None = None
 
     parameters = (T1, T2, T2STAR, KAPPA)
+    conventions = _Conventions()
     bright = True
     nonnegative = True
 
@@ -65,7 +111,16 @@ class Spgr(Spoiled):
         name = _decay_time(tissue)
         return steady * tissue.decay(name, self.te_ms) if name in tissue and self.te_ms else steady
 
-    def can_omit(self, parameter: str, scans: tuple[Sequence, ...]) -> bool:
+    def can_omit(self, parameter: str, scans: tuple[Equation, ...]) -> bool:
         if parameter == "T2star":
             return has_one_echo_time(scans)
         return parameter == "T2" and not self.costly
+
+    @classmethod
+    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
+        found = super().assumptions(entry)
+        if "mt" in entry:
+            found.append("the receive field, which stays in M0; nor is MTsat corrected for its own dependence on κ")
+        if "spoil_deg" in entry and "spoiler_ms" not in entry:
+            found.append(unknown_spoiler("the correction for incomplete spoiling is too large, most of all in fluid"))
+        return found

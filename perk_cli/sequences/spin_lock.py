@@ -1,9 +1,36 @@
 """Spin locking."""
 
 from perk_cli.physics.parameters import T1RHO
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Milliseconds
+from perk_cli.sequences.base import Sequence
+from perk_cli.sequences.bssfp import BALANCED
+from perk_cli.sequences.conventions import Conventions
+from perk_cli.sequences.kinds import Kind, Rank, sign
+from perk_cli.sequences.other_scans import EPI, PREPARED
+from perk_cli.sequences.readouts import (
+    GRADIENT_ECHO,
+    SPIN_ECHO,
+    UNSPOILED,
+)
+from perk_cli.sequences.spgr import SPOILED
+
+SPIN_LOCK = Kind(
+    "spin-lock",
+    "a spin-lock (T1ρ) scan",
+    (sign(Rank.SPECIAL_READOUT, timing=r"spin lock"), sign(Rank.SPECIAL_READOUT, description=r"t1 ?rho|spin ?lock")),
+)
+
+
+class _Conventions(Conventions):
+    kinds = (SPIN_LOCK,)
+    # Sidecars often show only the readout, and nothing of the preparation.
+    describes = (BALANCED, UNSPOILED, SPOILED, GRADIENT_ECHO, SPIN_ECHO)
+    roughly_describes = (PREPARED, EPI)
+    family = "spin lock"
+    varies = ("tsl_ms",)
+    assumed = ("whether every image has the same lock amplitude, as it must",)
+    left_out = ("off-resonance and B1 errors during the lock", "several T1ρ values in one voxel")
 
 
 class SpinLock(Sequence):
@@ -12,6 +39,7 @@ class SpinLock(Sequence):
     tsl_ms: Milliseconds
 
     parameters = (T1RHO,)
+    conventions = _Conventions()
     nonnegative = True
 
     def signal(self, tissue: Tissue) -> Array:

@@ -1,5 +1,6 @@
 """What the sequences with a spoiler gradient in each TR share."""
 
+from types import MappingProxyType
 from typing import Self
 
 import numpy as np
@@ -7,12 +8,30 @@ from pydantic import model_validator
 
 from perk_cli.physics.parameters import DIFFUSIVITY, Parameter
 from perk_cli.physics.schema import SettingError
-from perk_cli.physics.sequence import Sequence
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Degrees, PerImage, RepetitionMs
+from perk_cli.sequences.base import Proposals, Sequence
+from perk_cli.sequences.conventions import Conventions
 
 _RADIANS_PER_UM = 2.67522e-4
 """The wave number that 1 mT/m gives protons in 1 ms."""
+
+
+class SpoiledConventions(Conventions):
+    """What their conventions share."""
+
+    guesses = MappingProxyType(
+        {"diffusivity": "the diffusivity is taken as 1 µm²/ms. Brain has about 0.8, cartilage 1.3 and free water 3."}
+    )
+    needs_slice_profile = True
+
+
+def unknown_spoiler(consequence: str) -> str:
+    """The assumption for a scan whose spoiler is not recorded."""
+    return (
+        "the spoiler gradient: look up its amplitude and duration on the scanner, and give them as spoiler_mt_per_m "
+        f"and spoiler_ms. Without them diffusion is neglected, and {consequence}"
+    )
 
 
 class Spoiled(Sequence):
@@ -46,3 +65,6 @@ class Spoiled(Sequence):
         duration = tissue.column(self.spoiler_ms)
         rate = np.square(_RADIANS_PER_UM * tissue.column(self.spoiler_mt_per_m) * duration) * tissue["diffusivity"]
         return rate * tissue.column(self.tr_ms), rate * duration
+
+    def proposals(self) -> Proposals:
+        return {"diffusivity": 1.0} if self.spoiler_ms else {}

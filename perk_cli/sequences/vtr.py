@@ -1,15 +1,37 @@
 """Spin echo at several repetition times."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from perk_cli.physics.acquisition import Frame, distinct
+from perk_cli.physics.equation import Equation, has_one_echo_time
 from perk_cli.physics.parameters import T1, T2
 from perk_cli.physics.schema import SettingError
-from perk_cli.physics.sequence import Sequence, has_one_echo_time
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Milliseconds, PerImage, at_least_ms
+from perk_cli.sequences.base import Sequence
+from perk_cli.sequences.readouts import (
+    SPIN_ECHO,
+)
+from perk_cli.sequences.se import SpinEcho
+from perk_cli.sequences.spin_echoes import SpinEchoConventions, is_one_train, varies_in_tr
+
+
+class _Conventions(SpinEchoConventions):
+    describes = (SPIN_ECHO,)
+    varies = ("tr_ms", "te_ms")
+    instead_of = SpinEcho
+    assumed = ("the length of any train of echoes, as in RARE (see train_ms)",)
+    left_out = ("pulses that miss 90° and 180°", "a train of echoes (see train_ms)")
+
+    def takes_over(self, frames: list[Frame], alone: bool) -> str | None:
+        return "at several TRs" if varies_in_tr(frames) else None
+
+    def stated(self, frames: list[Frame]) -> dict[str, Any]:
+        at_one_tr = [frame for frame in frames if frame.settings.get("tr_ms") == frames[0].settings.get("tr_ms")]
+        return {"train_ms": distinct(at_one_tr, "te_ms")[-1]} if is_one_train(at_one_tr) else {}
 
 
 class VariableTr(Sequence):
@@ -24,6 +46,7 @@ class VariableTr(Sequence):
     train_ms: float | None = Field(default=None, ge=1)
 
     parameters = (T1, T2)
+    conventions = _Conventions()
 
     @model_validator(mode="after")
     def _train_fits(self) -> Self:
@@ -42,5 +65,5 @@ class VariableTr(Sequence):
             recovered = 2 * regrown(since_pulse) - regrown(self.tr_ms)
         return recovered * tissue.decay("T2", self.te_ms) if "T2" in tissue else recovered
 
-    def can_omit(self, parameter: str, scans: tuple[Sequence, ...]) -> bool:
+    def can_omit(self, parameter: str, scans: tuple[Equation, ...]) -> bool:
         return parameter == "T2" and has_one_echo_time(scans)

@@ -56,7 +56,7 @@ KINDS = [
 
 @pytest.mark.parametrize(("kind", "fields"), KINDS)
 def test_kinds(kind, fields):
-    assert identify(Sidecar(fields, [Path("a.json")], "a")).name == kind
+    assert identify(Sidecar(fields, [Path("a.json")], "a")).kind.name == kind
 
 
 @needs_shared
@@ -64,7 +64,7 @@ def test_real_sidecars():
     expected = {"sidecars": ["mp2rage"] * 2 + ["unit1"] + ["mprage"] * 8, "knee_dess": ["dess"] * 2}
     expected |= {f"hazen/{vendor}_ir": ["ir"] * 6 for vendor in ("ge", "philips", "siemens")}
     for folder, kinds in expected.items():
-        assert [identify(read_sidecar(path)).name for path in glob("*.json", DATA / folder)] == kinds
+        assert [identify(read_sidecar(path)).kind.name for path in glob("*.json", DATA / folder)] == kinds
 
 
 def test_init_leaves_out_what_does_not_belong_and_says_why():

@@ -1,4 +1,4 @@
-"""The base of every signal model."""
+"""The physics of one scan: its settings, its signal and its images."""
 
 import re
 from abc import abstractmethod
@@ -7,7 +7,8 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
-from perk_cli.physics.acquisition import Acquisition, Image
+from perk_cli.physics.acquisition import Image
+from perk_cli.physics.hints import DesignLimits, SolverHints
 from perk_cli.physics.parameters import KAPPA, Parameter
 from perk_cli.physics.schema import Section, SettingError, lower_case
 from perk_cli.physics.slice_profile import Pulse
@@ -17,58 +18,29 @@ SIDECAR_SETTINGS = ("flip_deg", "tr_ms", "te_ms", "ti_ms", "phase_cycle_deg", "s
 _TAGS = {"flip_deg": "fa", "phase_cycle_deg": "pc"}
 
 
-class Sequence(Section):
-    """One scan: the acquisition in the fields, the tissue in the call.
-
-    A subclass declares its fields, `parameters` and `signal`; the rest is optional.
-    A field that is a tuple holds one value for all images, or one for each.
-    """
+class Equation(SolverHints, DesignLimits, Section):
+    """What simulation and fitting need of a sequence. A field that is a tuple has one value, or one for each image."""
 
     sequence: Annotated[str, BeforeValidator(lower_case)]
     name: str | None = None
     slice_profile: Pulse | None = None
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
-    analytic: ClassVar[tuple[str, ...]] = ()
-    """The parameters that `slopes` differentiates."""
-    local_minima: ClassVar[tuple[str, ...]] = ()
-    """The parameters along which a fit has several minima, so that it must be searched."""
     echo_train: ClassVar[bool] = False
     """Whether the images are successive echoes, named e1, e2 and so on."""
     interleaved: ClassVar[bool] = False
     """Whether all images are acquired together, so that they cannot move apart."""
     bright: ClassVar[bool] = False
     """Whether no image is ever zero in tissue."""
-    nonnegative: ClassVar[bool] = False
-    """Whether `signal` is real and never negative, which saves taking its magnitude."""
 
     @abstractmethod
     def signal(self, tissue: Tissue) -> Array:
         """The noiseless signal at M0 = 1, with its sign or phase: (images, voxels)."""
 
-    def slopes(self, tissue: Tissue) -> tuple[Array, dict[str, Array]]:
-        """`signal`, with a derivative for each `analytic` parameter. A plug-in may have it; perk no longer needs it."""
-        return self.signal(tissue), {}
-
-    @property
-    def costly(self) -> bool:
-        """Whether `signal` is slow enough that the estimator should learn a fast copy of it."""
-        return False
-
     @property
     def depends_on(self) -> tuple[Parameter, ...]:
         """The `parameters`, with those that only some settings bring in."""
         return self.parameters
-
-    @property
-    def minima_along(self) -> tuple[str, ...]:
-        """The `local_minima` that these settings leave."""
-        return self.local_minima
-
-    @property
-    def turning_points(self) -> dict[str, float]:
-        """The value of a parameter at which the signal turns back, to nearly retrace its way."""
-        return {}
 
     @property
     def slice_delays(self) -> tuple[float, ...]:
@@ -93,36 +65,9 @@ class Sequence(Section):
         """The sum of TR over the scan's excitations, which sets its duration; 0 if it has no TR."""
         return sum(self.each("tr_ms")[row] for row in set(self.shots_of)) if "tr_ms" in self.lists else 0.0
 
-    def has_twin(self, tissue: Tissue, shortest: Tissue, longest: Tissue) -> Array | None:
-        """Where another T1, between those of `shortest` and `longest`, gives the same images. None for nowhere."""
-        return None
-
-    def real_images(self, images: Array) -> Array | None:
-        """Real values from this scan's complex `images`; None where a subspace is to remove their common phase."""
-        return None
-
-    def can_omit(self, parameter: str, scans: tuple["Sequence", ...]) -> bool:
+    def can_omit(self, parameter: str, scans: tuple["Equation", ...]) -> bool:
         """Whether a protocol of `scans` may leave out this parameter, though it has no default."""
         return False
-
-    @classmethod
-    def recognises(cls, acquisition: Acquisition) -> bool:
-        """For a plug-in: whether a sidecar that is no built-in sequence's describes this one."""
-        return False
-
-    def proposals(self) -> dict[str, float | dict[str, Any]]:
-        """For a plug-in: where `perk init` should depart from its rule: a value to fix, or a prior to estimate in."""
-        return {}
-
-    @classmethod
-    def scan_settings(cls, volumes: list[dict[str, float]]) -> list[dict[str, float]]:
-        """For a plug-in: from the sidecar settings of every volume, those that the protocol lists."""
-        return volumes
-
-    @classmethod
-    def assumptions(cls, entry: dict[str, Any]) -> list[str]:
-        """For a plug-in: what the sidecars behind this scan entry could not tell, and what was taken instead."""
-        return []
 
     @property
     def lists(self) -> dict[str, tuple[float, ...]]:
@@ -193,6 +138,6 @@ class Sequence(Section):
         return self
 
 
-def has_one_echo_time(scans: tuple[Sequence, ...]) -> bool:
+def has_one_echo_time(scans: tuple[Equation, ...]) -> bool:
     """Whether the decay to TE is the same in every image, and so part of M0."""
     return len({te for scan in scans for te in scan.lists.get("te_ms", ())}) <= 1

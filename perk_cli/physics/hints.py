@@ -1,0 +1,46 @@
+"""What an equation may tell the solver and `perk design`. Each member has a default that suits a smooth equation."""
+
+from typing import ClassVar
+
+from perk_cli.physics.tissue import Array, Tissue
+
+
+class SolverHints:
+    """How an equation is best fitted."""
+
+    local_minima: ClassVar[tuple[str, ...]] = ()
+    """The parameters along which a fit has several minima, so that it must be searched."""
+    nonnegative: ClassVar[bool] = False
+    """Whether `signal` is real and never negative, which saves taking its magnitude."""
+
+    @property
+    def costly(self) -> bool:
+        """Whether `signal` is slow enough that the estimator should learn a fast copy of it."""
+        return False
+
+    @property
+    def minima_along(self) -> tuple[str, ...]:
+        """The `local_minima` that these settings leave."""
+        return self.local_minima
+
+    @property
+    def turning_points(self) -> dict[str, float]:
+        """The value of a parameter at which the signal turns back, to nearly retrace its way."""
+        return {}
+
+    def has_twin(self, tissue: Tissue, shortest: Tissue, longest: Tissue) -> Array | None:
+        """Where another T1, between those of `shortest` and `longest`, gives the same images. None for nowhere."""
+        return None
+
+    def real_images(self, images: Array) -> Array | None:
+        """Real values from this scan's complex `images`; None where a subspace is to remove their common phase."""
+        return None
+
+
+class DesignLimits:
+    """What a scanner can play, beyond the limits of each setting alone."""
+
+    evenly_spaced: ClassVar[tuple[str, ...]] = ()
+    """The lists whose values are multiples of one step, and so can only be scaled together."""
+    share_of_tr: ClassVar[float] = 0.99
+    """How much of TR may pass before the echo or the readout."""

@@ -1,0 +1,47 @@
+"""What the spin-echo sequences share: telling a train, and a series of TRs, from their frames."""
+
+import numpy as np
+
+from perk_cli.physics.acquisition import Frame, distinct
+from perk_cli.sequences.conventions import Conventions
+
+_LEAST_ECHOES = 4
+"""A train's fit has three unknowns, M0, T2 and κ, so fewer echoes leave no residual."""
+_OFF_THE_GRID = 0.05
+"""Headers round TE, so an echo may lie this share of the spacing from its place."""
+_TR_RATIO = 1.5
+"""TRs that differ by less were set for the number of slices, not to measure T1."""
+
+
+def is_one_train(frames: list[Frame]) -> bool:
+    """Whether spin echoes are successive ones of a train, and enough to fit its stimulated echoes."""
+    times = np.array(distinct(frames, "te_ms"))
+    if len(times) < _LEAST_ECHOES or times[0] <= 0:
+        return False
+    counts = times / (times[0] / max(1, round(times[0] / np.diff(times).min())))
+    if np.abs(counts - counts.round()).max() > _OFF_THE_GRID or np.diff(counts).max() > 2.5:
+        return False
+    if all(frame.series for frame in frames):  # a scanner gives each scan its own number
+        return len({frame.series for frame in frames}) < len(frames) / 2
+    numbered = max(distinct(frames, "echo"), default=0) > 1
+    return numbered or len({frame.file for frame in frames}) == 1 or any(frame.named_as_echo for frame in frames)
+
+
+def varies_in_tr(frames: list[Frame]) -> bool:
+    """Whether TR is varied on purpose: there are three or more, or each has the same echoes."""
+    echoes: dict[float, set[float | None]] = {}
+    for frame in frames:
+        echoes.setdefault(frame.settings.get("tr_ms", 0), set()).add(frame.settings.get("te_ms"))
+    if not echoes or max(echoes) < _TR_RATIO * min(echoes) or not min(echoes):
+        return False
+    return len(echoes) > 2 or echoes[min(echoes)] == echoes[max(echoes)]
+
+
+class SpinEchoConventions(Conventions):
+    """What their conventions share."""
+
+    family = "spin echo"
+
+    def keeps_trains_apart(self, trains: list[Frame], every: list[Frame]) -> bool:
+        """The same echoes at several TRs are one fit, for T1 too."""
+        return not varies_in_tr(trains)
