@@ -20,8 +20,14 @@ from perk_cli.runtime.options import FitOptions
 from perk_cli.runtime.parallel import single_blas
 
 _SCALE_TOLERANCE = 1.5
+"""A judgement: subjects scanned alike differ by less, and beyond it the signals leave the range that was trained on.
+Tighter refuses sound scans, and looser lets biased maps pass."""
 _IMPRECISE = 0.2
+"""A typical voxel's relative standard deviation. At 20%, two of them span most of the gap in T1 between white and grey
+matter; much lower would warn of ordinary noisy scans."""
 _FLUID_MS = 1000
+"""An upper bound from here on is put down to fluid, since no solid tissue has such a T2. It changes only the wording,
+and grey matter's T1 can pass it too."""
 
 
 def model_suits(model: Model, image_set: ImageSet, found: Survey) -> Finding | None:

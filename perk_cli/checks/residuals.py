@@ -21,6 +21,8 @@ from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import single_blas
 
 LEAST_VOXELS = 50
+"""A σ from the median of 50 residuals errs by about 16% at one degree of freedom. Fewer tell too little, and more would
+leave small objects unchecked and mix unlike tissue in a group."""
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,14 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
 
 _MOVED_VOXELS = 0.45
+"""Just under half a voxel, so that a motion of that size is found despite the estimate's error. Lower would warn of the
+apparent shifts between contrasts."""
 _MOST_COMPARED = 8
+"""Shots are thinned evenly to this many, which bounds the time for a long series. A shot that moved alone may be
+skipped."""
 _FULL_SCALES = (1, 255, 4095, 32766, 32767, 65535)
+"""Where an image peaks once it is scaled to fill its type: 1, or the top of 8, 12 or 16 bits, with 32766 for a scaling
+that rounds down."""
 
 
 @dataclass(frozen=True)

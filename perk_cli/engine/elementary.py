@@ -29,9 +29,11 @@ from perk_cli.engine.graph import BITS, Value, record
 
 _ROUNDER = 1.5 * 2**23
 """Adding this to a float32 rounds it to a whole number, which then stands in its lowest bits."""
-# Constants in parts with few bits each, so that whole multiples of the first parts are exact.
 _LN2 = (0.693359375, math.log(2) - 0.693359375)
+"""ln 2 in two parts. The first is 355/512, whose 9 bits times any float32 exponent give an exact product."""
 _PI = (3.140625, 0.00096797943115234375, math.pi - 3.140625 - 0.00096797943115234375)
+"""π in three parts. The first two have 8 and 10 bits, so their products with up to 3,200 half turns (an angle of
+10,000) are exact in float32."""
 
 
 @cache

@@ -19,7 +19,11 @@ from perk_cli.runtime.parallel import single_blas
 
 Known = dict[str, Array]
 SUBSPACE_ABOVE_IMAGES = 64
+"""Longer signals are projected. This is twice the largest automatic rank, so projection at least halves the rows; on
+shorter ones it saves little, and no single image can be left out afterwards."""
 _DIFFERENCE_STEP = 1e-6
+"""A forward difference in float64 errs by about the step, and by 1e-16 over the step from rounding. This leaves room
+for a model that loses several digits."""
 
 
 class Forward:

@@ -12,6 +12,8 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import ordered_map, spans
 
 _BLOCK = 8192
+"""Test samples in one task: more take more memory, and fewer more calls. Each block has its own random stream, so
+another size draws other samples."""
 
 
 def _squared_errors(sampler: Sampler, stacked: Regression, weights: dict[str, float], span: slice) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 from perk_cli.physics.tissue import Array
 
 _SERIES_TERMS = 7000
+"""This allows all 12 orders for up to five images (6,188 terms), and 7 for eight. More terms take longer, and fewer
+leave more to the tail, which suffers from rounding."""
 
 
 @dataclass(frozen=True)

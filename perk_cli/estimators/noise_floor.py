@@ -14,7 +14,11 @@ from perk_cli.estimators.two_sides import own_side
 from perk_cli.physics.tissue import Array
 
 _ROUNDS = 200
+"""Rounds gain least where the signal is near the floor. Fewer mark more such voxels as not converged, and more spend
+time on voxels that hold only noise."""
 _FRACTION_TERMS = 12
+"""Twelve terms are within 1e-5 of SciPy's Bessel ratio for 1 to 128 coils, and eight within 2e-4. Each term costs a
+division for every sample in every round."""
 
 
 class _Data(NamedTuple):

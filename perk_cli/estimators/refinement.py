@@ -13,9 +13,17 @@ from perk_cli.estimators.small_systems import Triangle, any_of, dot, gram, large
 from perk_cli.physics.tissue import Array
 
 _LONGEST_STEP = 2.0
+"""In search coordinates: a factor of e² in a time, or the whole of a linear range. Longer steps trust the slope too
+far, and shorter ones need more steps from a poor start."""
 _LEAST_DAMPING = 3e-7
+"""The ridge as a share of the curvature's trace, just above float32's precision of 1.2e-7. Less would be rounded away
+and leave a flat valley singular, and more slows the descent along one."""
 _TINY = 1e-30
+"""This keeps a divisor above zero. It is far below any real signal's energy, and its inverse is still finite in
+float32."""
 _STRICT_STEPS = 15
+"""A voxel that needs more steps than this is taken to lie in a flat valley, and gets the ordinary tolerance. Fewer
+would loosen sound fits, and more spend steps that hardly lower the cost."""
 _NO_FIT = 0.03
 """A cost above this leaves a sixth of the signal unexplained, as in air. With few images, where that
 cannot be tissue at a low SNR, such a voxel stops ten times as far out."""

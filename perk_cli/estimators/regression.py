@@ -19,7 +19,11 @@ Batch = Callable[[int], tuple[Array, Array]]
 """From a block's number to its regressors (inputs, samples) and targets (targets, samples)."""
 
 _CACHE_VALUES = 2**17
+"""Features are made 512 KiB of float32 at a time, to stay in a typical level 2 cache until they are used. Smaller
+pieces cost more calls."""
 _TRAINING_BYTES = 300e6
+"""Training uses as many threads as fit their blocks in this, though it may always use two. It trades speed on many
+cores against peak memory, and does not change the result."""
 
 
 @dataclass(frozen=True)

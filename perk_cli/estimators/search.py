@@ -17,14 +17,23 @@ from perk_cli.estimators.small_systems import any_of, dot, largest
 from perk_cli.physics.tissue import Array
 
 _POLARITY_STEPS, _SCAN_STEPS, _HOP_STEPS = 3, 4, 6
+"""Steps before a start is ranked; a hop gets most, since it must tell close minima apart. Fewer may drop the true
+minimum before it leads, and every voxel pays for each step of each start."""
 _HOPS = (0.015, -0.015, 0.04, -0.04)
 """Shares of the range. Near a band of balanced SSFP, minima lie this close together."""
 _DELAY_SHARES = (0.0, 0.06, 0.3)
 """A later slice has the same signs at a longer T1, so it needs starts of its own."""
 _MOST_POLARITIES = 48
+"""Each pattern of signs costs every voxel a descent, so only the commonest are kept. An inversion recovery has at most
+one more pattern than it has images."""
 _SAME_PLACE = 0.005
+"""In search coordinates, so 0.5% of a time. With less, two unfinished descents into one minimum fill both places; with
+more, close minima are merged."""
 _DISTANT = 0.1
+"""In search coordinates, so about 10% of a time. A nearer rival changes the answer too little to mark the voxel as
+ambiguous, and a larger value would hide rivals that matter."""
 _START, _HOP, _RUNNER_UP, _LEADER = range(4)
+"""The roles of a plan's rows. The two that begin a new descent come first, since the search tests `role <= _HOP`."""
 
 
 class Candidate(NamedTuple):

@@ -9,6 +9,8 @@ from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import ordered_map, spans
 
 _GAUSSIAN_FROM_SNR = 10
+"""At this SNR a Rician's standard deviation is within 0.3% of σ, and at 3 it is 3% short. A higher limit would only
+send more cases to Monte Carlo."""
 
 
 def _truth(model: Model, tissue: dict[str, float]) -> tuple[Array, Array]:

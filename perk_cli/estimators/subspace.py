@@ -7,7 +7,11 @@ import numpy as np
 from perk_cli.physics.tissue import Array
 
 _LOST_ENERGY = 1e-6
+"""The projection loses 0.1% of a signal in the root mean square, as much as noise at an SNR of 1000. Losing more
+discards what tells tissues apart, and losing less adds rows of mostly noise."""
 MAX_RANK = 32
+"""The cap on an automatic rank, since every row adds to each step and to the compiled kernel. Signals that need more
+lose more than `_LOST_ENERGY`, unless the protocol gives a rank."""
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,10 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import single_blas
 
 _BLOCK = 4096
-# Each use of the seed has its own stream. Stream 0 builds the forward model.
+"""Samples in one task, which take 33 MB at 1000 features. Each block has its own random stream, and the first sets the
+scaling, so another size gives another model."""
 _TRAINING, _FEATURES, _UNSEEN = 1, 2, 3
+"""Each use of the seed has its own stream, so the numbers need only differ. Stream 0 builds the forward model."""
 
 
 @dataclass(frozen=True)

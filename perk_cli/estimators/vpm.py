@@ -18,9 +18,16 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import ordered_map, spans
 
 MAX_DICTIONARY_BYTES = 2e9
+"""What a laptop can spare, for one dictionary or for those of all threads. A grid grows as a power of its points, so a
+higher limit would buy little resolution and risk running out of memory."""
 TREE_UP_TO_SIZE = 12
+"""A k-d tree prunes less with each dimension, and in many it is slower than matrix products. The crossing depends on
+the dictionary, so this is a judgement; both find the same atom."""
 _TREE_FROM_VOXELS = 64
+"""Up to this many voxels take one pass of matrix products over the atoms, which is too little work to repay a tree."""
 _RUN = 100
+"""Atoms that are kept or dropped together; it divides the default 500 points, so no run straddles two rows of that
+grid. Longer runs prune less, and shorter ones cost more tests."""
 
 
 def grid_axes(protocol: Protocol, size: int) -> list[Array]:

@@ -18,6 +18,8 @@ from perk_cli.runtime.parallel import spans
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
 _SLAB_VALUES = 2**21
+"""A slab is 8 MiB of float32, or one plane if that is more. Larger slabs take more memory, and smaller ones read a
+compressed chunk more often."""
 _MATLAB_NUMBERS = {
     "double",
     "single",

@@ -11,6 +11,8 @@ import numpy as np
 from perk_cli.physics.tissue import Array
 
 TOLERANCE_VOXELS = 0.1
+"""Grids are the same if their corners agree this well. Tighter would part headers that differ only by rounding, and
+looser would mix neighbouring tissue at edges."""
 T = TypeVar("T")
 
 

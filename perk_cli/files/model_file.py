@@ -24,7 +24,10 @@ from perk_cli.runtime.errors import PerkError, reading
 
 FORMAT = "perk-model"
 FORMAT_VERSION = 1
+"""A file with a higher number is refused, so it must rise whenever an earlier release would misread the layout."""
 MAX_BYTES = 500_000_000
+"""A model is read whole, and this is far above a usual one's size. It keeps a wrong or damaged file from filling the
+memory."""
 
 
 def digest(content: bytes) -> str:

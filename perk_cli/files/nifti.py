@@ -28,6 +28,8 @@ except ImportError:
 
 SUFFIXES = (".nii.gz", ".nii", ".hdr.gz", ".img.gz", ".hdr", ".img")
 _BEST_GZIP_RATIO = 1100
+"""Deflate cannot compress by more than 1032 to 1, so a header that claims more data than this belongs to a broken
+file."""
 _GEOMETRY = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z"),

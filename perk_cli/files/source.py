@@ -10,7 +10,9 @@ from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError
 
 MAX_VOXELS = 2**32
+"""A cube of 1625 voxels a side, or 17 GB of float32 for each image. A larger shape is taken for a damaged header."""
 _MOST_COILS = 128
+"""The size of the largest usual receive arrays. A longer axis is likelier to be space, named by mistake."""
 REMEDY = "Copy or convert it again."
 
 Slab = tuple[int, slice, Array]

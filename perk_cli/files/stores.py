@@ -14,7 +14,10 @@ from numpy.typing import DTypeLike
 from perk_cli.physics.tissue import Array
 
 CHUNK_VOXELS = 2**19
+"""A pass over a volume takes 2 MiB of float32 at a time. More makes the temporary arrays large, and less spends the
+time on calls."""
 _HUGE_PAGE = 2**21
+"""The bytes of a transparent huge page on x86-64 Linux. Memory is given back in whole ones, so that none is split."""
 
 
 class Voxels(Protocol):

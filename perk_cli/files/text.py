@@ -11,6 +11,8 @@ from pathlib import Path
 from perk_cli.runtime.errors import PerkError, reading
 
 MAX_TEXT_BYTES = 8_000_000
+"""Text is read whole. This holds a table of 40,000 rows of 200 bytes, and refuses a large image that is given by
+mistake."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

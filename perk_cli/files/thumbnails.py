@@ -11,6 +11,8 @@ from perk_cli.files.grid import Grid
 from perk_cli.physics.tissue import Array
 
 _MOST_SIDE = 160
+"""A picture is at most 26 kB before compression, and a side of 256 or 320 is halved. More swells the run's record, and
+less hides small motions."""
 
 
 def thumbnail(volume: Array, grid: Grid) -> dict[str, Any]:

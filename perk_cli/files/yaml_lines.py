@@ -11,8 +11,13 @@ from perk_cli.runtime.errors import PerkError
 
 Where = tuple[str | int, ...]
 MAX_BYTES = 1_000_000
+"""Room for about ten lists with a value for each of the most images allowed. A larger file is no protocol, and would be
+slow to parse."""
 MAX_NODES = 200_000
+"""Twenty lists of the most images allowed. Nested aliases can expand a small file without bound, and this stops
+them."""
 _MAX_DEPTH = 20
+"""Several times a protocol's depth, and far short of Python's recursion limit, which deep nesting would reach."""
 _NUMBER = re.compile(r"[-+]?(\d{1,30}\.?\d{0,40}|\.\d{1,40})([eE][-+]?\d{1,3})?", re.ASCII)
 _WORDS = {
     "true": True,

@@ -20,7 +20,8 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import ordered_map, spans
 
 TILE_BYTES = 12e6
-"""Combining a tile takes about ten times its size."""
+"""Combining a tile takes about ten times its size, in each thread. Smaller tiles spend more of their work on the
+margins that they share."""
 
 
 def _spill(lineup: Lineup, disk: Storage) -> list[list[Store]]:

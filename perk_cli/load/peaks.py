@@ -9,7 +9,11 @@ from perk_cli.files.stores import CHUNK_VOXELS, Voxels
 from perk_cli.runtime.parallel import spans
 
 _CONVERTER_LIMITS = (4095, 32767, 65535)
+"""The largest values of 12 bits, and of 16 bits with and without a sign. Two voxels that peak at one count as
+clipped."""
 _LEVELS = 32
+"""This many distinct values below the peak show that an image has noise. Fewer would take a noiseless phantom's
+brightest tissue for clipping, and more would miss it in coarsely quantised images."""
 
 
 @dataclass(frozen=True)

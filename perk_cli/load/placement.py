@@ -9,8 +9,12 @@ from perk_cli.files.grid import Grid, reorientation, unit_mm
 from perk_cli.files.source import Source
 from perk_cli.runtime.findings import Finding, finding
 
-_SCANNER, _FIRST_TEMPLATE = 1, 3  # the codes of nifti1.h; 2 is "aligned to something"
+_SCANNER, _FIRST_TEMPLATE = 1, 3
+"""NIFTI_XFORM_SCANNER_ANAT and NIFTI_XFORM_TALAIRACH of nifti1.h. Higher codes are templates too, and 2 is only aligned
+to something."""
 _MANY_TIMES = 4.5
+"""A wrong unit scales a map by 10 or more, and this is about half of that. Much lower would doubt a whole head's map
+beside a small field of view."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.parallel import ordered_map
 
 _MOST_PICTURES = 3
+"""Only the largest motions are pictured, since each adds two thumbnails to the run's record."""
 _CLEAR_ENOUGH = 0.35
 """Going by way of another image adds two errors, so it pays only where the frame's own edges are this much weaker."""
 

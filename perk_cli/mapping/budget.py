@@ -11,10 +11,17 @@ from perk_cli.runtime.memory import require_memory
 from perk_cli.runtime.options import FitOptions
 
 _INTERPRETER = 100e6
+"""A round allowance in bytes for Python, its libraries and the model. If any allowance here is too low, a run passes
+its memory cap; if too high, it goes to disk or is refused needlessly."""
 _COMPILER = 70e6
+"""The bytes that compiling the kernel takes, as docs/performance.md gives them. A cap with no room for it uses
+NumPy."""
 _REGISTRATION = 250e6
+"""A round allowance in bytes for SimpleITK and its coarsened volumes, which do not grow with the image."""
 _COIL_TILE = 120e6
+"""The bytes that one thread takes to combine coils: ten times `coil_images.TILE_BYTES`."""
 _FILE_BUFFERS = 25e6
+"""The least bytes that a thread counts for, since it reads and writes files too: about twelve chunks of float32."""
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,12 @@ from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Array
 
 _TYPICAL = (0.1, 0.5, 0.9)
+"""Quantiles of the first map. They span the object's tissues, and keep clear of the extremes, which are often edges."""
 _MOST_IMAGES = 1000
+"""A longer series gets no curves: its points would be too close to tell apart, and would swell the run's record."""
 _DENSE = 120
+"""Points on a fitted line. Fewer show corners, as at the null of an inversion recovery, and more swell the run's
+record."""
 _AXES = {"ti_ms": "TI (ms)", "tsl_ms": "TSL (ms)", "te_ms": "TE (ms)", "tr_ms": "TR (ms)", "flip_deg": "flip angle (°)"}
 
 

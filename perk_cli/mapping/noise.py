@@ -19,8 +19,14 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import FitOptions
 
 _HIGHER_IN_OBJECT = 1.25
+"""The residuals' σ replaces the air's if it is this many times higher. Lower would take slight misfit for noise, and
+the air's σ can understate the standard deviations by up to this factor."""
 _VARIES = 1.4
+"""The least ratio of a σ map's 95th percentile to its 5th; below it, one σ is within about 20% of both. Lower would
+take the map's own scatter for variation."""
 _DEGREES_IN_CELL = 30
+"""A σ from 30 degrees of freedom errs by 1/√60, or 13%, before smoothing. Smaller cells scatter more, and larger ones
+blur real variation."""
 
 
 @dataclass(frozen=True)

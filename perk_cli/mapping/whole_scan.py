@@ -16,7 +16,11 @@ from perk_cli.runtime.findings import finding
 from perk_cli.runtime.journal import Journal
 
 _VOXELS = 400
+"""One number from 400 voxels has a twentieth of one voxel's scatter. All are fitted at each of 32 trial values, so
+halving that again would take four times as long."""
 _POINTS = 11
+"""The coarse scan steps by a tenth of the range, and the fine one by a hundredth. Fewer points may miss the right dip,
+and each costs a fit of the sample."""
 
 
 def _lowest(places: Array, totals: Array) -> float:

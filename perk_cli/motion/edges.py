@@ -10,9 +10,16 @@ from perk_cli.files.stores import Voxels
 from perk_cli.physics.tissue import Array
 
 _LEAST_SIDE = 24
+"""At this side each of a plane's four parts is 14 voxels wide. Smaller parts hold too few edges to match, and a higher
+limit leaves more slabs unchecked."""
 _MOST_SIDE = 384
+"""A larger plane is cropped about the object's centre, which bounds the cost of the FFTs. A smaller crop would lose the
+outline of a head at 256 or 320 voxels."""
 _LEAST_LIKENESS = 0.45
-_TURN = np.array([[1, -1], [-1, -1], [1, 1], [-1, 1]])  # how a small rotation moves the four corners
+"""The peak of a correlation that is 1 for equal edges. It is a judgement: lower takes chance peaks for motion, and
+higher misses motion between unlike contrasts."""
+_TURN = np.array([[1, -1], [-1, -1], [1, 1], [-1, 1]])
+"""How a small rotation moves the four corners: each at right angles to its offset from the centre."""
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,27 @@ from perk_cli.motion.rigid import THIN, covered, resampled, rigid_parts
 from perk_cli.physics.tissue import Array
 
 _MOST_VOXELS = 1_500_000
+"""Larger volumes are registered as block means, so 256×256×176 at 1 mm is worked at 2 mm. More voxels cost time and
+memory, and fewer cost accuracy."""
 _SAMPLES = (20_000, 40_000, 120_000)
+"""Voxels sampled from the coarsest level to the finest, which has 12 for each cell of a 100 × 100 joint histogram.
+Fewer make the metric noisy, and each step's time grows with them."""
 _SEED = 1
+"""Any fixed seed makes runs repeatable, except 0, which makes SimpleITK seed from the clock."""
 _LEAST_VOXELS = 0.1
+"""A smaller motion changes a sharp edge's voxel by under a tenth of its contrast, which is not worth the blur of
+resampling. Lower would resample still scans for the search's own error."""
 _SMALL_VOXELS = 0.3
+"""A smaller motion may be a bias between two contrasts, so it needs a clear gain, and its refusal counts as stillness.
+Higher would leave real motion in place."""
 _MARGIN, _LEAST_GAIN_IF_SMALL = 1.004, 1.015
 """How much better the edges must agree. Resampling blurs, so a small motion must earn it."""
 _MOST_DEGREES = 20
+"""A head in a coil seldom turns further, so a larger turn is taken for a false match. Lower would refuse real
+motion."""
 _MOST_SHARE = 0.2
+"""The longest shift, as a share of the longest side: 51 mm of 256. More is likelier a false match or a wrong header,
+and lower would refuse a subject who was positioned again."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import ordered_map, spans
 
 THIN = 8
-"""An image with fewer slices than this moves only in their plane."""
+"""An image with fewer slices than this moves only in their plane. Across so few, motion is poorly determined and loses
+much of the slab; a higher limit ignores motion that could be undone."""
 _QUADRATIC = 2
 """Higher orders ring more beside fluid. On a head at 2 mm, the 95th percentile of T2's error is least with this one."""
 

@@ -8,8 +8,13 @@ import numpy as np
 from perk_cli.physics.tissue import Array
 
 _LEAST_VOXELS = 200
+"""The mean of this many Rayleigh values has a standard error of 4%. Fewer give a ragged histogram, and more would find
+no air in small or tightly cropped images."""
 _MOST_COILS = 128
-_BIN = 0.04  # of the norm's natural logarithm
+"""The size of the largest usual receive arrays. Dark voxels that look like more coils vary too little to be noise."""
+_BIN = 0.04
+"""In the norm's natural logarithm, so 4%: a sixth of the air's standard deviation for four images from one coil. Finer
+bins are ragged, and coarser ones blur the narrow peak of many images."""
 
 
 @dataclass(frozen=True)

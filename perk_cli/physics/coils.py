@@ -10,10 +10,13 @@ import numpy as np
 from perk_cli.physics.tissue import Array
 
 _VIRTUAL_COILS = 4
+"""One virtual coil has nulls, where it shows no sensitivities, but four seldom share one. Each adds a smoothed copy of
+every coil to the time and memory."""
 RUN = 16
 """Voxels are sampled in runs of this many, since faint tissue shows only in the mean energy of several."""
 _LEAST_AIR = 20
-"""Samples of the background for each coil."""
+"""Samples of the background for each coil. Whitening by a covariance from this many loses about 1/20 of the squared
+SNR; a higher limit leaves more scans with no whitening."""
 
 
 @dataclass(frozen=True)

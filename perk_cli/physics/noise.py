@@ -5,6 +5,7 @@ import numpy as np
 from perk_cli.physics.tissue import Array
 
 PAPER_SIGMA = 3.8607e-4
+"""The noise of the PERK paper's simulations, in units where water's M0 is 1. It reproduces that paper's SNRs."""
 
 
 def add_noise(signals: Array, sigma: Array | float, signed: Array, rng: np.random.Generator) -> Array:

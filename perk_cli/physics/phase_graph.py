@@ -5,6 +5,8 @@ import numpy as np
 from perk_cli.physics.tissue import Array
 
 _MAX_STEADY_ORDERS = 3000
+"""This bounds the loop as T2 grows. It cuts in above T2 = 430 TR, where the orders that are dropped have decayed by
+less than the usual e⁻⁷."""
 
 
 class PhaseGraph:

@@ -10,6 +10,8 @@ from perk_cli.physics.tissue import Array
 
 RANGE_KEYS = ("range", "range_ms", "range_hz")
 _QUANTILES = 513
+"""These bound 512 intervals of 0.2% of the probability each. Fewer flatten narrow peaks and the tails, and more
+lengthen the protocol that a model file holds."""
 
 
 class Prior(Section):

@@ -14,7 +14,10 @@ from perk_cli.physics.schema import Section, SettingError
 from perk_cli.physics.tissue import Array, Tissue
 
 _ANGLES = np.linspace(0, 2 * np.pi, 2049)
+"""A whole turn covers 180° at κ = 2. Linear interpolation over these steps of 0.18° errs by about 1e-6 on a sine."""
 _FAINT = 0.005
+"""Sub-slices reach as far as the small-angle profile exceeds this share of its centre. Higher drops side lobes that add
+to the signal, and lower spends sub-slices on almost none."""
 
 
 class Pulse(Section):

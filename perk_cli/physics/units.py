@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field
 
 MAX_IMAGES = 10_000
+"""Several times a usual fingerprinting train. It stops a mistyped count or a wrong axis before memory is taken."""
 
 
 def _as_list(value: Any) -> Any:

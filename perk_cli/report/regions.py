@@ -12,6 +12,8 @@ from perk_cli.report.results import Results
 from perk_cli.runtime.errors import PerkError
 
 MAX_REGIONS = 5000
+"""Fine atlases have about a thousand regions. Many more distinct values suggest an image of integers, given by
+mistake."""
 
 
 def _names(labels: str) -> dict[int, str]:

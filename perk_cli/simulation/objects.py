@@ -16,6 +16,8 @@ from perk_cli.runtime.memory import require_memory
 from perk_cli.simulation.phantoms import FIELD_OF_VIEW_MM, PHANTOMS, Shape, smooth_field
 
 _LEVELS_WHEN_COSTLY = 64
+"""A costly signal is simulated once for each distinct tissue, so smooth fields are rounded to steps of 1.6% of their
+range. More levels take longer, and fewer show as terraces."""
 
 
 @dataclass(frozen=True)

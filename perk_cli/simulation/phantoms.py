@@ -44,7 +44,7 @@ BRAIN = {
     3: Material("CSF", 1.0, 4000, 2000),
     4: Material("fat", 1.0, 350, 70),
 }
-# The vials that the paper tabulates, under its numbers, with NIST's NMR values.
+"""White and grey matter have the T1 and T2 of the paper's simulation. CSF and fat have round, typical values."""
 VIALS = {
     1: Material("water", 1.0, 3000, 2000),
     4: Material("vial 4", 1.0, 1604, 190.94),
@@ -53,7 +53,9 @@ VIALS = {
     7: Material("vial 7", 1.0, 801.7, 64.07),
     8: Material("vial 8", 1.0, 608.6, 46.42),
 }
+"""The vials that the paper tabulates, under its numbers, with NIST's NMR values."""
 FIELD_OF_VIEW_MM = (192.0, 224.0, 176.0)
+"""A box that an adult head about fills. Each side is a multiple of 16 mm, so voxels of 1, 2 or 4 mm divide it."""
 
 
 def _axes(shape: Shape) -> list[Array]:

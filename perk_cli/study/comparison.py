@@ -12,6 +12,8 @@ from perk_cli.files.record import read_record
 from perk_cli.runtime.options import Study
 
 OUTLIER_SCORE = 3.5
+"""In robust standard deviations, which a normal value passes about once in 2,000. Lower marks sound scans in any large
+study, and higher misses faulty ones."""
 _STATES = ("failed", "outlier", "warned", "ok")
 
 

@@ -12,6 +12,7 @@ from perk_cli.runtime.errors import PerkError
 from perk_cli.study.comparison import OUTLIER_SCORE, Row
 
 _MOST_PICTURES = 12
+"""Each picture reads a map and adds to the page's size. Outliers beyond these are still listed in the table."""
 
 
 def group_page(out_dir: Path, rows: list[Row], keys: list[str]) -> str:

@@ -20,7 +20,11 @@ LOCAL_PORT = "127.0.0.1:0"
 _ASK = {"slurm": ("squeue", "--noheader", "--jobs"), "pbs": ("qstat",), "sge": ("qstat", "-j")}
 _UNKNOWN_JOB = re.compile(r"invalid job id|unknown job|do not exist|has finished", re.IGNORECASE)
 _FIRST_ASKED_SECONDS, _LAST_ASKED_SECONDS = 2.0, 60.0
+"""The pause between questions about a job grows from the first to the last. Shorter pauses load a shared scheduler, and
+longer ones are slow to notice a dead job."""
 _MOST_DEATHS = 3
+"""One or two jobs may die of a bad node, but three in a row suggest the settings. More would only wait in the queue
+again."""
 
 
 def _queue_system(cluster: Cluster, threads: int) -> tuple[Any, dict[str, Any]]:
