@@ -1,7 +1,7 @@
 """An image set with its motion undone: one transform for each shot, and one resampling of each image."""
 
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,87 @@ def _verdicts(images: _Images, best: dict[Hashable, int], target: int, threads: 
     return dict(zip(best, ordered_map(one, best.values(), threads), strict=True))
 
 
+@dataclass(frozen=True)
+class _Shot:
+    """The `rows` that were acquired together, of which `best` is the clearest, and the `state` of its verdict.
+
+    `matrix` takes a voxel of the frame to this shot's. It is the identity if the shot is `still`.
+    """
+
+    rows: list[int]
+    best: int
+    state: str
+    still: bool
+    matrix: Array
+
+
+def _choose_reference(images: _Images, frame: int, named: bool, threads: int) -> tuple[int, list[_Shot]]:
+    """The row that the others are registered to, and each shot's motion from image `frame`."""
+    keys = [origin.shot for origin in images.image_set.origins]
+    contrast = [images.contrast(row) for row in range(len(keys))]
+    members = {key: [row for row, own in enumerate(keys) if own == key] for key in keys}
+    best = {key: max(rows, key=contrast.__getitem__) for key, rows in members.items()}
+    candidates = [row for row in best.values() if not images.is_elsewhere(row)] or [best[keys[frame]]]
+    target = clearest = max(candidates, key=contrast.__getitem__)
+    if named or contrast[best[keys[frame]]] > _CLEAR_ENOUGH * contrast[target]:
+        target = best[keys[frame]]
+    verdicts = _verdicts(images, best, target, threads)
+    if not named and target != clearest and any(each.state in ("worse", "implausible") for each in verdicts.values()):
+        target, verdicts = clearest, _verdicts(images, best, clearest, threads)
+    of_frame, shots = verdicts[keys[frame]], []
+    for key, verdict in verdicts.items():
+        matrix = verdict.matrix @ np.linalg.inv(of_frame.matrix)
+        still = "moved" not in (verdict.state, of_frame.state) or is_still(matrix, images.shape)
+        shots.append(_Shot(members[key], best[key], verdict.state, still, np.eye(4) if still else matrix))
+    return target, shots
+
+
+def _move_images(images: _Images, shots: list[_Shot], threads: int) -> ImageSet:
+    """The image set with every image that moved, or that lay on another grid, resampled once."""
+    image_set = images.image_set
+    moved = list(image_set.images)
+    air = None if any(map(images.is_elsewhere, range(len(moved)))) else air_of(image_set)
+    for shot in shots:
+        for row in shot.rows:
+            if not shot.still or images.is_elsewhere(row):
+                moved[row] = _moved(images, row, shot.matrix, threads)
+    return replace(image_set, images=moved, air=air)
+
+
+def _make_record(
+    before: _Images, moved: ImageSet, shots: list[_Shot], target: int, frame: int, journal: Journal
+) -> dict[str, Any]:
+    """Tell the journal what was done, and give it for the run's record, with pictures of the largest motions."""
+    grid, labels, names = moved.grid, moved.labels, [image.name for image in moved.protocol.images]
+    journal.note(f"registered to {names[target]}; the maps, and any mask, lie as {labels[frame]} does")
+    motions, sizes = [], []
+    for shot in shots:
+        first, motion = shot.rows[0], _described(grid, shot.matrix)
+        motions.append({"images": [names[row] for row in shot.rows], "state": shot.state, **motion})
+        if shot.still:
+            journal.note(f"{names[first]}: left as it is")
+        else:
+            journal.note(f"{names[first]}: moved by up to {motion['largest_mm']:.2f} mm")
+            sizes.append((motion["largest_mm"], shot.best))
+        if shot.state == "implausible":
+            cause = f"{labels[first]}: no plausible motion matches it to {labels[target]}."
+            journal.report(finding("not-registered", f"{cause} It is left as it is."))
+    after = _Images(moved, [grid] * len(names))
+    pictures = [
+        {
+            "image": names[row],
+            "before": thumbnail(before.on_grid(row), grid),
+            "after": thumbnail(after.on_grid(row), grid),
+        }
+        for _, row in sorted(sizes, reverse=True)[:_MOST_PICTURES]
+    ]
+    record: dict[str, Any] = {"reference": names[target], "grid": names[frame], "shots": motions, "pictures": pictures}
+    if pictures:
+        still_row = next(shot.best for shot in shots if frame in shot.rows)
+        record["still_picture"] = thumbnail(after.on_grid(still_row), grid)
+    return record
+
+
 def realigned(
     image_set: ImageSet, grids: list[Grid], frame: int, named: bool, threads: int, journal: Journal
 ) -> ImageSet:
@@ -104,45 +185,7 @@ def realigned(
     """
     if sorted(image_set.grid.shape3)[1] < THIN:
         raise PerkError(f"{image_set.labels[frame]}: {image_set.grid} is too small to register. Leave out --register.")
-    images, shots = _Images(image_set, grids), [origin.shot for origin in image_set.origins]
-    names = [image.name for image in image_set.protocol.images]
-    contrast = [images.contrast(row) for row in range(len(shots))]
-    members = {shot: [row for row, own in enumerate(shots) if own == shot] for shot in shots}
-    best = {shot: max(rows, key=contrast.__getitem__) for shot, rows in members.items()}
-    candidates = [row for row in best.values() if not images.is_elsewhere(row)] or [best[shots[frame]]]
-    target = clearest = max(candidates, key=contrast.__getitem__)
-    if named or contrast[best[shots[frame]]] > _CLEAR_ENOUGH * contrast[target]:
-        target = best[shots[frame]]
-    verdicts = _verdicts(images, best, target, threads)
-    if not named and target != clearest and any(each.state in ("worse", "implausible") for each in verdicts.values()):
-        target, verdicts = clearest, _verdicts(images, best, clearest, threads)
-    journal.note(f"registered to {names[target]}; the maps, and any mask, lie as {image_set.labels[frame]} does")
-    air = None if any(map(images.is_elsewhere, range(len(shots)))) else air_of(image_set)
-    moved, motions, before = list(image_set.images), [], {}
-    for shot, rows in members.items():
-        matrix = verdicts[shot].matrix @ np.linalg.inv(verdicts[shots[frame]].matrix)
-        states = {verdicts[shot].state, verdicts[shots[frame]].state}
-        still = "moved" not in states or is_still(matrix, images.shape)
-        motion = _described(image_set.grid, np.eye(4) if still else matrix)
-        motions.append({"images": [names[row] for row in rows], "state": verdicts[shot].state, **motion})
-        journal.note(
-            f"{names[rows[0]]}: " + ("left as it is" if still else f"moved by up to {motion['largest_mm']:.2f} mm")
-        )
-        if verdicts[shot].state == "implausible":
-            cause = f"{image_set.labels[rows[0]]}: no plausible motion matches it to {image_set.labels[target]}."
-            journal.report(finding("not-registered", f"{cause} It is left as it is."))
-        if not still:
-            before[motion["largest_mm"], best[shot]] = thumbnail(images.on_grid(best[shot]), image_set.grid)
-        for row in rows:
-            if not still or images.is_elsewhere(row):
-                moved[row] = _moved(images, row, np.eye(4) if still else matrix, threads)
-    image_set = replace(image_set, images=moved, air=air)
-    after = _Images(image_set, [image_set.grid] * len(shots))
-    pictures = [
-        {"image": names[row], "before": before[size, row], "after": thumbnail(after.on_grid(row), image_set.grid)}
-        for size, row in sorted(before, reverse=True)[:_MOST_PICTURES]
-    ]
-    record: dict[str, Any] = {"reference": names[target], "grid": names[frame], "shots": motions, "pictures": pictures}
-    if pictures:
-        record["still_picture"] = thumbnail(after.on_grid(best[shots[frame]]), image_set.grid)
-    return replace(image_set, registration=record)
+    images = _Images(image_set, grids)
+    target, shots = _choose_reference(images, frame, named, threads)
+    moved = _move_images(images, shots, threads)
+    return replace(moved, registration=_make_record(images, moved, shots, target, frame, journal))
