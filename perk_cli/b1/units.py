@@ -11,7 +11,9 @@ from perk_cli.runtime.findings import Finding, finding
 from perk_cli.runtime.options import Inputs
 
 _USUAL = {1.0: (0.6, 1.5), 100.0: (70.0, 140.0)}
-_RF_MAP_ZERO = 2048.0  # Siemens rf_map stores 2048 + angle × 2048 / 180
+"""For a ratio and for percent, the medians that real objects have. Degrees near 60 or 180 lie outside both."""
+_RF_MAP_ZERO = 2048.0
+"""Siemens rf_map stores 2048 + angle × 2048 / 180."""
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 import re
+from dataclasses import fields
 from typing import Any
 
 import click
 
 from perk_cli.commands import shared
-from perk_cli.runtime.errors import PerkError
-from perk_cli.runtime.options import Cluster, FitOptions, Hints, Study
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.findings import finding
+from perk_cli.runtime.options import Cluster, Study
 
 
 def _shard(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -29,33 +31,8 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str | None) -> tupl
     metavar="LABEL...",
     help="Only these subjects, with or without 'sub-'.",
 )
-@shared.model
-@shared.config(required=False)
-@click.option("--mask", type=click.Choice(["auto"]), help="Leave out the background.")
-@shared.kappa_scale
-@click.option(
-    "--smooth-kappa",
-    type=shared.Number(0, 500),
-    default=0.0,
-    metavar="MM",
-    help="Smooth κ that is made from raw AFI or DAM scans.",
-)
-@click.option(
-    "--afi-tr-ms",
-    type=shared.POSITIVE,
-    nargs=2,
-    metavar="TR1 TR2",
-    help="The two repetition times of AFI scans, if their sidecars lack them.",
-)
-@shared.hints
-@shared.ignore_sidecars
-@shared.register
-@shared.strict
-@shared.sigma
-@shared.uncertainty
-@shared.rician
+@shared.every_fit
 @shared.report
-@shared.max_memory
 @click.option("--overwrite", is_flag=True, help="Also redo what is complete and unchanged.")
 @click.option("--dry-run", is_flag=True, help="List the plan, and any job script; write nothing.")
 @click.option(
@@ -93,27 +70,27 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str | None) -> tupl
 @shared.running
 def command(level: str, **given: Any) -> None:
     """Map a whole study, as a BIDS App. BIDS_DIR may also be a TSV manifest."""
-    for pair in (("model", "config"), ("scheduler", "system")):
-        if all(given[name] for name in pair):
-            raise click.UsageError(f"Give only one of --{pair[0]} and --{pair[1].replace('system', 'cluster')}.")
-    study = shared.take(Study, given | {"hints": shared.take(Hints, given)})
-    if (study.hints.sequence or study.hints.fix or study.hints.settings) and (study.config or study.model):
-        raise click.UsageError(
-            "--sequence, --set and --fix shape the protocol that the sidecars give. Leave them out, and edit your own."
-        )
+    if given["scheduler"] and given["system"]:
+        raise click.UsageError("Give only one of --scheduler and --cluster.")
+    study, cluster, journal = shared.take(Study, given), shared.take(Cluster, given), shared.new_journal()
     if level == "group":
         from perk_cli.study.group import summarise
 
+        # A BIDS App is often given one line of options at both levels.
+        passed = shared.typed(given.keys() - {"bids_dir", "out_dir", "participants", "dry_run", "overwrite"})
+        if passed:
+            journal.report(finding("option-passed-over", f"only the participant level uses {listing(passed, 20)}."))
         click.echo(summarise(study))
         return
-    if study.ignore_sidecars and not (study.config or study.model):
-        raise click.UsageError("--ignore-sidecars needs --config or --model: otherwise the sidecars are the protocol.")
+    if (cluster.scheduler or cluster.system) and not shared.typed(["threads"]):
+        given["threads"] = 1  # this machine's size says nothing of a worker's
+    request = shared.request(given)
+    idle = [] if cluster.system else shared.typed([each.name for each in fields(Cluster) if each.name != "scheduler"])
+    if idle:
+        journal.report(finding("unused-option", f"not used without --cluster: {listing(idle)}."))
     from perk_cli.workflows.batch import run_study
 
-    source = click.get_current_context().get_parameter_source("threads")
-    if (given["scheduler"] or given["system"]) and source is click.core.ParameterSource.DEFAULT:
-        given["threads"] = 1  # this machine's size says nothing of a worker's
-    table, failed = run_study(study, shared.take(FitOptions, given), shared.take(Cluster, given), shared.new_journal())
+    table, failed = run_study(study, request, cluster, journal)
     click.echo(table)
     if failed:
         raise PerkError(f"{failed} failed: see the table. Mend them and run again; what is complete is skipped.")

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,7 +13,7 @@ import click
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.findings import tailored
 from perk_cli.runtime.journal import Journal, log
-from perk_cli.runtime.options import FitOptions, Inputs, Output
+from perk_cli.runtime.options import FitOptions, Hints, Inputs, Output, Request
 from perk_cli.runtime.parallel import default_threads
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -167,6 +167,32 @@ def one_method(given: dict[str, Any]) -> None:
         raise click.UsageError("Give either --model or --config.")
 
 
+def request(given: dict[str, Any]) -> Request:
+    """What the options of `every_fit` ask for. Those that contradict each other are refused."""
+    parts = {"inputs": take(Inputs, given), "hints": take(Hints, given), "options": take(FitOptions, given)}
+    asked = take(Request, given | parts)
+    has_protocol, hints = asked.config or asked.model, asked.hints
+    if asked.config and asked.model:
+        raise click.UsageError("Give only one of --model and --config.")
+    if has_protocol and (hints.sequence or hints.fix or hints.settings):
+        raise click.UsageError(
+            "--sequence, --set and --fix shape the protocol that the sidecars give. Leave them out, and edit your own."
+        )
+    if asked.inputs.ignore_sidecars and not has_protocol:
+        raise click.UsageError("--ignore-sidecars needs --config or --model: otherwise the sidecars are the protocol.")
+    if asked.inputs.registers + asked.inputs.register_if_moved + given.get("no_register", False) > 1:
+        raise click.UsageError("Give only one of --register, --register-if-moved and --no-register.")
+    return asked
+
+
+def typed(names: Iterable[str]) -> list[str]:
+    """The flags of those options, by their parameters' names, that are on the command line."""
+    context = click.get_current_context()
+    sources = {param: context.get_parameter_source(param.name or "") for param in context.command.params}
+    given = [param for param, source in sources.items() if source is click.core.ParameterSource.COMMANDLINE]
+    return [param.opts[0] for param in given if param.name in names]
+
+
 def map_image_set(method: Any, given: dict[str, Any], journal: Journal) -> None:
     """Act on the options of `mapping`."""
     from perk_cli.workflows.estimate import dry_run, estimate_to_folder
@@ -263,13 +289,32 @@ running = stack(
     ),
     quiet,
 )
-scan_inputs = stack(
+kappa = stack(
     click.option(
         "--kappa",
         metavar="FILE|NUMBER",
         help="The B1 (flip-angle, κ) map, as a ratio or percent. 1 means nominal angles.",
     ),
     kappa_scale,
+)
+raw_kappa = stack(
+    click.option(
+        "--smooth-kappa",
+        type=Number(0, 500),
+        default=0.0,
+        metavar="MM",
+        help="Smooth κ that is made from raw AFI or DAM scans.",
+    ),
+    click.option(
+        "--afi-tr-ms",
+        type=POSITIVE,
+        nargs=2,
+        metavar="TR1 TR2",
+        help="The two repetition times of AFI scans, if their sidecars lack them.",
+    ),
+)
+scan_inputs = stack(
+    kappa,
     named("--known", metavar="NAME=FILE", help="Another known map, or a number. Repeat for more."),
     click.option("--mask", metavar="FILE|auto", help="Use only these voxels; 'auto' leaves out the background."),
     named(
@@ -297,3 +342,19 @@ mapping = stack(
         help="Show the files' assignment, grids, κ's scale and memory; fit nothing.",
     ),
 )
+every_fit = stack(
+    model,
+    config(required=False),
+    ignore_sidecars,
+    scan_inputs,
+    raw_kappa,
+    hints,
+    register,
+    click.option("--register-if-moved", is_flag=True, help="Register only the sets in which motion is found."),
+    click.option("--no-register", is_flag=True, help="Do not register, even where there is motion."),
+    uncertainty,
+    rician,
+    strict,
+    max_memory,
+)
+"""What `perk map` and `perk batch` can both be told."""

@@ -1,95 +1,70 @@
-"""The collections of a BIDS dataset."""
+"""The examinations of a BIDS dataset."""
 
-import re
-import warnings
-from collections import defaultdict
-from contextlib import suppress
+import os
+from collections.abc import Iterator
 from pathlib import Path
 
-from perk_cli.discover.bids_kappa import UNUSABLE, USABLE, WITHIN_COLLECTION, entities_of, suffix_of, with_kappa
-from perk_cli.discover.collection import Collection, Entities
-from perk_cli.discover.subjects import chosen_subjects
-from perk_cli.files.identity import identify
-from perk_cli.files.series import natural_key
-from perk_cli.files.sidecars import read_sidecar
-from perk_cli.runtime.errors import PerkError, reading, require_extra
+from perk_cli.discover.b1_choice import UNUSABLE, USABLE
+from perk_cli.discover.examinations import Examination, examinations_of, images_among
+from perk_cli.discover.walking import walk
+from perk_cli.files.bids_names import entities_of, suffix_of
+from perk_cli.runtime.errors import PerkError, listing, why_absent
+from perk_cli.runtime.findings import finding
+from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Study
+from perk_cli.sequences.recognition import BIDS_FAMILIES
 
-FIRST_FAMILIES = ("VFA", "IRT1", "MESE")
-"""The first release fitted only these. Others beside them must change neither their names nor the exit status."""
-FAMILIES = {name: name for name in (*FIRST_FAMILIES, "MEGRE", "MP2RAGE", "MTS", "MPM")}
-FAMILIES |= {"DESS": "VFA", "UNIT1": "MP2RAGE"}
-_WITH_PHASE = ("IRT1", "MP2RAGE")
+_SUFFIXES = {*BIDS_FAMILIES, *USABLE, *UNUSABLE}
 
 
-def _without(entities: Entities, key: str) -> Entities:
-    return tuple(pair for pair in entities if pair[0] != key)
-
-
-def _shared_entities(path: str) -> Entities:
-    """Those of a file's collection. In MPM and MTS, the acq label starts with the file's weighting."""
-    entities = dict(entities_of(path, *WITHIN_COLLECTION))
-    if suffix_of(path) in ("MPM", "MTS") and "acq" in entities:
-        entities["acq"] = re.sub(r"(?i)^(MTw|PDw|T1w|MTon|MToff)", "", entities["acq"])
-    return tuple((key, value) for key, value in entities.items() if value)
-
-
-def _is_unspoiled(path: str) -> bool:
-    with suppress(PerkError):  # a broken sidecar is reported when its subject's turn comes
-        return identify(read_sidecar(Path(path))).kind.name in ("dess", "bssfp")
-    return False
-
-
-def _join_steady_states(groups: dict[tuple[Entities, str], list[str]]) -> None:
-    """DESS or balanced SSFP under an acq label of its own is fitted with the session's one SPGR collection."""
-    steady = [key for key in groups if key[1] == "VFA"]
-    if len(steady) < 2:
-        return
-    unspoiled = {key for key in steady if all(map(_is_unspoiled, groups[key]))}
-    for shared in {_without(key[0], "acq") for key in unspoiled}:
-        alike = [key for key in steady if _without(key[0], "acq") == shared]
-        if len(set(alike) - unspoiled) == 1:
-            groups[shared, "VFA"] = [path for key in alike for path in groups.pop(key)]
-
-
-def bids_collections(study: Study) -> tuple[list[Collection], list[str]]:
-    """The collections of this run's subjects, and the subjects that have none."""
-    require_extra("bids", "Reading a BIDS dataset")
-    root = study.bids_dir.absolute()
-    subjects = chosen_subjects(sorted(path.name[4:] for path in root.glob("sub-*") if path.is_dir()), study)
+def chosen_subjects(subjects: list[str], study: Study) -> list[str]:
+    """Those of `subjects` that --participant-label and --shard leave."""
+    wanted = [label.removeprefix("sub-") for label in study.participants]
+    absent = [label for label in wanted if label not in subjects]
+    if absent:
+        raise PerkError(f"{study.bids_dir}: no subject {listing(absent)}. It has {listing(subjects)}.")
     if not subjects:
-        return [], []
-    with reading(root, "BIDS dataset", "Check it with the BIDS validator."), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        from bids import BIDSLayout, BIDSLayoutIndexer
+        raise PerkError(f"{study.bids_dir}: no sub-* folder. Give a BIDS dataset's root, or a TSV manifest.")
+    subjects = [subject for subject in subjects if not wanted or subject in wanted]
+    return subjects[(study.shard[0] - 1) % study.shard[1] :: study.shard[1]] if study.shard else subjects
 
-        # Only names are indexed: sidecars are read with each subject, so that a broken one fails it alone.
-        others = re.compile(rf"^/(?!sub-(?:{'|'.join(map(re.escape, subjects))})(?:/|$)).|/\.|\.json$")
-        layout = BIDSLayout(
-            root,
-            validate=False,
-            indexer=BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[others]),
-        )
-        paths = layout.get(
-            suffix=[*FAMILIES, *USABLE, *UNUSABLE], extension=[".nii", ".nii.gz"], return_type="filename"
-        )
-        layout.session.close()
-        layout.connection_manager.engine.dispose()
-    sessions: dict[Path, list[str]] = defaultdict(list)
-    for path in sorted(paths, key=natural_key):
-        own = dict(entities_of(path))
-        if (own.get("part", "mag") == "mag" or suffix_of(path) in _WITH_PHASE) and own.get("sub") in subjects:
-            sessions[Path(path).parent.parent].append(path)
-    found = []
-    for files in sessions.values():
-        groups: dict[tuple[Entities, str], list[str]] = defaultdict(list)
-        for path in files:
-            if suffix_of(path) in FAMILIES:
-                groups[_shared_entities(path), FAMILIES[suffix_of(path)]].append(path)
-        _join_steady_states(groups)
-        for (entities, family), images in groups.items():
-            rivals = FIRST_FAMILIES if family in FIRST_FAMILIES else FAMILIES
-            several = sum(key[0] == entities and key[1] in rivals for key in groups) > 1
-            named = (*_without(entities, "desc"), ("desc", family)) if several else entities
-            found.append(with_kappa(Collection(dict(entities)["sub"], named, family, tuple(images)), files))
-    return found, sorted(set(subjects) - {collection.subject for collection in found})
+
+def bids_subjects(study: Study) -> list[str]:
+    """The subjects of this run. One whose folder is a link to nothing counts, so that it is told."""
+    folders = [path for path in study.bids_dir.iterdir() if path.name.startswith("sub-") and not path.is_file()]
+    return chosen_subjects(sorted(path.name.removeprefix("sub-") for path in folders), study)
+
+
+def field_maps(root: Path) -> list[Path]:
+    """The B1 scans of every subject, whichever this run takes."""
+    return [*root.glob("sub-*/fmap/*_TB1*.nii*"), *root.glob("sub-*/*/fmap/*_TB1*.nii*")]
+
+
+def _subject_images(folder: Path, out_dir: Path, journal: Journal) -> list[Path]:
+    if not os.path.exists(folder):  # noqa: PTH110 (it never raises)
+        journal.report(finding("unreadable", f"{folder}: {why_absent(folder)}", ""))
+        return []
+    found = walk([str(folder)], [out_dir])
+    for each in found.passed_over:
+        journal.report(each)
+    for path, why in found.lost.items():
+        if "." not in path.name:  # a folder; a lost file matters only if it is needed, and then fails its fit
+            journal.report(finding("unreadable", f"{path}: {why}", ""))
+    images = []
+    for path in images_among(found):
+        if suffix_of(path) not in _SUFFIXES:
+            continue
+        if path.name.startswith("sub-") and f"sub-{dict(entities_of(path)).get('sub')}" == folder.name:
+            images.append(path)
+        else:
+            cause = f"left out {path}: its name is not that of {folder.name}."
+            journal.report(finding("not-in-protocol", cause, "Rename or move it."))
+    return images
+
+
+def bids_examinations(
+    study: Study, subjects: list[str], picked: tuple[int, ...], journal: Journal
+) -> Iterator[Examination]:
+    """The sessions of each subject in turn, with the files whose suffix is a relaxometry scan's or a B1 scan's."""
+    for subject in subjects:
+        yield from examinations_of(_subject_images(study.bids_dir / f"sub-{subject}", study.out_dir, journal), picked)

@@ -1,33 +1,101 @@
-"""The files of one fit within a study."""
+"""What BIDS names and a manifest's rows say about which files belong together."""
 
-from dataclasses import dataclass
-from pathlib import Path
+import re
+from dataclasses import dataclass, field, replace
 
-Entities = tuple[tuple[str, str], ...]
+from perk_cli.discover.examinations import Examination
+from perk_cli.files.bids_names import WITHIN_COLLECTION, Entities, entities_of
+from perk_cli.files.series import Series
+from perk_cli.load.job import Label
+from perk_cli.sequences.recognition import BIDS_FAMILIES, usual_sequence
+from perk_cli.sequences.registry import BUILT_IN, conventions_of
+
+FIRST_FAMILIES = ("VFA", "IRT1", "MESE")
+"""The first release fitted only these. Others beside them must change neither their names nor the exit status."""
+_WITH_PHASE = {
+    family
+    for sequence in BUILT_IN.values()
+    for family in sequence.conventions.bids_suffixes.values()
+    if "signed" in sequence.model_fields
+}
+_Groups = dict[tuple[Entities, str], list[Series]]
 
 
 @dataclass(frozen=True)
 class Collection:
-    """`kappa_kind` is a BIDS suffix, such as TB1AFI. `problem` is a fault that matters only if the fit needs κ."""
+    """Files that may be fitted together. If the label is `named` as one measurement, they make at most one fit."""
 
-    subject: str
-    entities: Entities
-    family: str
-    images: tuple[str, ...]
-    kappa: tuple[str, ...] = ()
-    kappa_kind: str | None = None
-    mask: str | None = None
-    known: tuple[tuple[str, str], ...] = ()
-    problem: str | None = None
-    no_kappa: str = "no B1 map was found"
-    """Why it has no κ, if it has none."""
+    files: list[Series]
+    label: Label = field(default_factory=Label)
 
-    @property
-    def name(self) -> str:
-        """The entities as a BIDS name spells them."""
-        return "_".join(f"{key}-{value}" for key, value in self.entities)
 
-    @property
-    def folder(self) -> Path:
-        """Where its outputs go, below the dataset's root."""
-        return Path(*(f"{key}-{value}" for key, value in self.entities if key in ("sub", "ses")), "anat")
+def _without(entities: Entities, key: str) -> Entities:
+    return tuple(pair for pair in entities if pair[0] != key)
+
+
+def _family(series: Series) -> str | None:
+    entities, family = series.sidecar.entities, BIDS_FAMILIES.get(series.sidecar.suffix)
+    is_needed = entities.get("part", "mag") == "mag" or family in _WITH_PHASE
+    return family if entities and is_needed else None
+
+
+def _shared_entities(series: Series) -> Entities:
+    """Those of a file's collection. In MPM and MTS, the acq label starts with the file's weighting."""
+    entities = dict(entities_of(series.path, *WITHIN_COLLECTION))
+    if series.sidecar.suffix in ("MPM", "MTS") and "acq" in entities:
+        entities["acq"] = re.sub(r"(?i)^(MTw|PDw|T1w|MTon|MToff)", "", entities["acq"])
+    return tuple((key, value) for key, value in entities.items() if value)
+
+
+def _completes_another(files: list[Series]) -> bool:
+    return all(conventions_of(usual_sequence(series.identity.kind)).completes_collection for series in files)
+
+
+def _is_one_image(files: list[Series]) -> bool:
+    """Whether the names tell apart no more than the parts of one image."""
+    names = {entities_of(series.path, "part") for series in files}
+    return len(names) == 1 and all(len(series.volumes) == 1 for series in files)
+
+
+def _joined_across_acq(groups: _Groups) -> _Groups:
+    """An acq label parts two measurements, unless it only names the images of one, or a scan that completes it."""
+    alike: dict[tuple[Entities, str], _Groups] = {}
+    for (entities, family), files in groups.items():
+        alike.setdefault((_without(entities, "acq"), family), {})[entities, family] = files
+    joined: _Groups = {}
+    for shared, own in alike.items():
+        whole = [files for files in own.values() if not _completes_another(files)]
+        if len(own) > 1 and (len(whole) == 1 or all(map(_is_one_image, own.values()))):
+            joined[shared] = [series for files in own.values() for series in files]
+        else:
+            joined |= own
+    return joined
+
+
+def _visit_label(examination: Examination) -> Label:
+    named = next((series.sidecar.entities for series in examination.files if "sub" in series.sidecar.entities), {})
+    entities = tuple((key, value) for key, value in named.items() if key in ("sub", "ses"))
+    return Label(examination=examination.name, subject=named.get("sub", ""), entities=entities)
+
+
+def collections_of(examination: Examination) -> list[Collection]:
+    """An examination's named collections, and last the files that are in none."""
+    if examination.label:
+        return [Collection(examination.files, examination.label)]
+    visit, loose = _visit_label(examination), []
+    groups: _Groups = {}
+    for series in examination.files:
+        family = _family(series)
+        if family:
+            groups.setdefault((_shared_entities(series), family), []).append(series)
+        else:
+            loose.append(series)
+    groups, found = _joined_across_acq(groups), []
+    for (entities, family), files in groups.items():
+        rivals = [other for same, other in groups if same == entities and other != family]
+        if family in FIRST_FAMILIES:
+            rivals = [other for other in rivals if other in FIRST_FAMILIES]
+        own = (*_without(entities, "desc"), ("desc", family)) if rivals else entities
+        label = replace(visit, subject=dict(entities)["sub"], entities=own, family=family, named=True)
+        found.append(Collection(files, label))
+    return [*found, Collection(loose, visit)]

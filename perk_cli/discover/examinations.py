@@ -1,66 +1,53 @@
 """Every image under some files and folders, sorted into examinations."""
 
-import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from perk_cli.discover.walking import Walk, walk
 from perk_cli.files import dicom, nifti
-from perk_cli.files.images import open_image
-from perk_cli.files.record import RECORD
-from perk_cli.files.series import Series, describe, expand, natural_key
+from perk_cli.files.images import is_image, open_image, split_name, stem
+from perk_cli.files.series import Series, describe, expand, natural_key, open_series
 from perk_cli.files.sidecars import Sidecar, read_sidecar
-from perk_cli.runtime.errors import PerkError
-from perk_cli.runtime.findings import finding
+from perk_cli.load.job import Label
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.findings import Finding, finding
 from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Inputs
 from perk_cli.runtime.privacy import Redactor
 
 _LONGEST_PAUSE_MINUTES = 120
+"""No one lies in a scanner this long between two series. A shorter pause may be a long scan."""
 _LONGEST_SERIES_MINUTES = 5
-"""Between the start of one file of a series and that of the next."""
+"""The files of one series start within this of each other. A number that comes again later is another visit's."""
 _PERSON = ("PatientID", "PatientName", "PatientBirthDate")
 _CIRCUMSTANCES = ("Manufacturer", "DeviceSerialNumber", "StudyID", "PatientSex", "PatientWeight", "PatientAge")
 
 
 @dataclass(frozen=True)
 class Examination:
-    """The files of one person's one visit. `name` identifies no one. `unreadable` says what is wrong with others."""
+    """The files of one person's one visit. `name` identifies no one."""
 
     name: str
     files: list[Series] = field(default_factory=list)
-    unreadable: dict[str, str] = field(default_factory=dict)
-
-
-def _walk(names: Iterable[str], skipped: list[Path]) -> Iterator[Path]:
-    """Each file once. Hidden files, and folders of results, are passed over."""
-    seen = {path.resolve() for path in skipped}
-    for name in expand(names):
-        if not Path(name).is_dir():
-            yield Path(name)
-        for top, folders, files in os.walk(name, followlinks=True):
-            real = Path(top).resolve()
-            is_results = RECORD in files or (top != name and Path(top).name == "derivatives")
-            if real in seen or is_results:
-                folders.clear()
-                continue
-            seen.add(real)
-            folders[:] = sorted(folder for folder in folders if not folder.startswith("."))
-            found = (Path(top, file) for file in sorted(files, key=natural_key) if not file.startswith("."))
-            yield from (path for path in found if path.is_file())
+    label: Label | None = None
+    """Its name in a manifest, whose rows each say that their files are one fit."""
+    stated: Inputs = field(default_factory=Inputs)
+    """The maps that such a row gives."""
 
 
 def _visit(path: Path, sidecar: Sidecar) -> tuple[str, ...]:
     """What the files of one examination share. Without a study's UID or a BIDS name, they must share a folder too."""
-    place = sidecar.words("StudyInstanceUID") or sidecar.entities.get("sub") or str(path.absolute().parent)
-    if not sidecar.words("StudyInstanceUID") and "sub" in sidecar.entities:
-        own = f"sub-{sidecar.entities['sub']}"
-        place = str(
-            next((folder for folder in path.absolute().parents if folder.name == own), path.absolute().parent / own)
-        )
-    day = "" if sidecar.words("StudyInstanceUID") else sidecar.words("AcquisitionDateTime")[:10]
-    return place, sidecar.entities.get("ses", ""), day, *(sidecar.words(key) for key in (*_PERSON, *_CIRCUMSTANCES))
+    uid, session = sidecar.words("StudyInstanceUID"), sidecar.entities.get("ses", "")
+    keys = (*_PERSON, *_CIRCUMSTANCES)
+    if "sub" not in sidecar.entities:
+        day = "" if uid else sidecar.words("AcquisitionDateTime")[:10]
+        return uid or str(path.absolute().parent), "", day, *map(sidecar.words, keys)
+    own = f"sub-{sidecar.entities['sub']}"
+    folder = next((folder for folder in path.absolute().parents if folder.name == own), None)
+    return str(folder or f"{uid or path.absolute().parent}/{own}"), session, "", *[""] * len(keys)
 
 
 def _minutes(sidecar: Sidecar) -> float | None:
@@ -114,41 +101,128 @@ def _sidecar(path: Path) -> Sidecar:
     return Sidecar()
 
 
+def _is_nifti(path: Path) -> bool:
+    return path.name.lower().endswith(nifti.SUFFIXES) and ".img" not in path.name.lower()
+
+
+def images_among(found: Walk) -> list[Path]:
+    """The NIfTI files of a walk, with those that it could not reach: their names still say what is missing."""
+    return [path for path in (*found.paths, *found.lost) if _is_nifti(path)]
+
+
+def _visits(sidecars: dict[Path, Sidecar]) -> list[list[Path]]:
+    def order(own: list[Path]) -> tuple[str, str]:
+        return min(sidecars[path].words("AcquisitionDateTime") for path in own), natural_key(str(own[0]))
+
+    return sorted(_by_visit(sidecars), key=order)
+
+
 def _examination(name: str, paths: list[Path], picked: tuple[int, ...]) -> Examination:
-    found = Examination(name)
-    for path in sorted(paths, key=lambda path: natural_key(str(path))):
+    return Examination(name, [open_series(name, picked) for name in sorted(map(str, paths), key=natural_key)])
+
+
+def examinations_of(images: list[Path], picked: tuple[int, ...]) -> list[Examination]:
+    """NIfTI files, by examination."""
+    visits = _visits({path: _sidecar(path) for path in images})
+    return [_examination(f"exam{number}", own, picked) for number, own in enumerate(visits, start=1)]
+
+
+def _dicom_among(found: Walk) -> list[Path]:
+    """A file that cannot be opened may be DICOM, and is added to those that the walk has lost."""
+    raw = []
+    for path in found.paths:
         try:
-            found.files.append(describe(path, open_image(str(path)), read_sidecar(path), picked))
-        except PerkError as error:
-            found.unreadable[str(path)] = str(error).removeprefix(f"{path}: ").split(". ")[0]
-    return found
+            if not path.name.lower().endswith((".nii", ".nii.gz")) and dicom.is_dicom(path):
+                raw.append(path)
+        except OSError as error:
+            found.lost[path] = f"it cannot be read ({error.strerror}). Check its permissions."
+    return raw
+
+
+def _lost(found: Walk) -> list[Finding]:
+    """One warning for each cause. An image that is lost is told with its examination instead."""
+    by_cause: dict[str, list[Path]] = {}
+    for path, why in found.lost.items():
+        if not _is_nifti(path):
+            by_cause.setdefault(why, []).append(path)
+    return [finding("unreadable", f"{listing(paths, 3)}: {why}", "") for why, paths in by_cause.items()]
 
 
 def find_examinations(
-    names: Iterable[str], skipped: list[Path], scratch: Path, picked: tuple[int, ...], journal: Journal
+    names: Iterable[str], outputs: list[Path], scratch: Path, picked: tuple[int, ...], journal: Journal
 ) -> list[Examination]:
     """DICOM is converted into `scratch`, a folder for each examination. The journal learns what it must never say."""
-    paths = list({path.resolve(): path for path in _walk(names, skipped)}.values())
-    raw = [path for path in paths if not path.name.lower().endswith((".nii", ".nii.gz")) and dicom.is_dicom(path)]
-    images = [path for path in paths if path.name.lower().endswith(nifti.SUFFIXES) and ".img" not in path.name.lower()]
+    found = walk(names, outputs)
+    raw = _dicom_among(found)
     converted, whole = dicom.convert(raw, scratch) if raw else ([], True)
-    sidecars = {path: _sidecar(path) for path in (*images, *converted)}
+    sidecars = {path: _sidecar(path) for path in (*images_among(found), *converted)}
     people, *numbers = (
         {str(sidecar.fields.get(key) or "") for sidecar in sidecars.values()}
         for key in ("PatientName", "PatientID", "PatientBirthDate", "AccessionNumber")
     )
     journal.redact = replace(Redactor.of(people, set().union(*numbers)), scratch=str(scratch))
+    for each in (*found.passed_over, *_lost(found)):
+        journal.report(each)
     if not whole:
         journal.report(
             finding("not-converted", f"dcm2niix made {len(converted)} images, but not from all {len(raw)} files.")
         )
-    visits = sorted(
-        _by_visit(sidecars),
-        key=lambda own: (min(sidecars[path].words("AcquisitionDateTime") for path in own), natural_key(str(own[0]))),
-    )
     examinations = []
-    for number, own in enumerate(visits, start=1):
+    for number, own in enumerate(_visits(sidecars), start=1):
         name = f"exam{number}"
         moved = [dicom.move_anonymised(p, scratch / name, journal.redact) if p in converted else p for p in own]
         examinations.append(_examination(name, moved, picked))
     return examinations
+
+
+def _named_files(names: Iterable[str], journal: Journal) -> list[str]:
+    """The names, with each folder replaced by its own images or, if it has none, by those below it."""
+    found = []
+    for name in expand(names):
+        if not Path(name).is_dir():
+            found.append(name)
+            continue
+        inside = walk([name], deep=False)
+        if not any(map(is_image, inside.paths)):
+            inside = walk([name])
+        for each in _lost(inside):
+            journal.report(each)
+        images = [str(path) for path in (*inside.paths, *inside.lost) if is_image(path)]
+        if not images:
+            raise PerkError(f"{name}: this folder holds no NIfTI image. For DICOM, run perk map.")
+        found += images
+    return found
+
+
+def _each_once(names: Iterable[str]) -> list[str]:
+    """The images among `names`, and the sidecars of those that are not named themselves."""
+    found, seen = [], set()
+    for name in sorted(names, key=lambda name: name.lower().endswith(".json")):
+        path = split_name(name)[0]
+        own = (path.absolute().parent, stem(path))
+        is_half = path.suffix.lower() in (".json", ".img", ".hdr", ".mat") and own in seen and name == str(path)
+        if not is_half and (is_image(path) or path.suffix.lower() == ".json" or not path.exists()):
+            found.append(name)
+            seen.add(own)
+    return found
+
+
+def open_named(names: Iterable[str], picked: tuple[int, ...]) -> list[Series]:
+    """Describe the files that a manifest's row names, with the images in any folder among them."""
+    found = []
+    for name in names:
+        found += sorted(map(str, Path(name).iterdir()), key=natural_key) if Path(name).is_dir() else [name]
+    images = [name for name in _each_once(found) if not name.lower().endswith(".json")]
+    return [open_series(name, picked) for name in images or found]
+
+
+def one_examination(names: Iterable[str], picked: tuple[int, ...], journal: Journal) -> Examination:
+    """Files that the user puts together. A sidecar stands for its image, if that is not named or cannot be read."""
+    files = []
+    for name in _each_once(_named_files(names, journal)):
+        path = split_name(name)[0]
+        source = None
+        with suppress(PerkError):
+            source = open_image(name)
+        files.append(describe(path, source, read_sidecar(path), picked))
+    return Examination("exam1", files)

@@ -1,21 +1,15 @@
-"""Which files can be fitted together. `perk init`, `perk batch` and `perk map` group them in this one way."""
+"""Which files can be fitted together."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from perk_cli.discover.repeats import separate_fits, without_copies
 from perk_cli.files.grid import by_grid
 from perk_cli.files.identity import MAGNITUDE, UNI
-from perk_cli.files.images import is_image, open_image, split_name, stem
-from perk_cli.files.series import Series, describe, expand, natural_key
-from perk_cli.files.sidecars import read_sidecar
+from perk_cli.files.series import Series
 from perk_cli.load.parts import first_echoes, has_sign, join_parts
 from perk_cli.physics.acquisition import Frame
-from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.options import Hints
 from perk_cli.sequences.recognition import best_sequence, rules_out, sequence_for
 from perk_cli.sequences.registry import conventions_of, sequence_class
@@ -56,40 +50,10 @@ class Grouping:
     omitted: list[Omission] = field(default_factory=list)
 
 
-def _files(names: Iterable[str]) -> list[str]:
-    """The names, with each folder replaced by the images in it, and images before sidecars."""
-    found = []
-    for name in expand(names):
-        if not Path(name).is_dir():
-            found.append(name)
-            continue
-        inside = sorted((str(path) for path in Path(name).iterdir() if is_image(path)), key=natural_key)
-        if not inside:
-            raise PerkError(f"{name}: this folder holds no NIfTI image. Convert DICOM with dcm2niix first.")
-        found += inside
-    return sorted(found, key=lambda name: name.lower().endswith(".json"))
-
-
-def open_series(names: Iterable[str], picked: tuple[int, ...]) -> list[Series]:
-    """Describe each file once. A sidecar stands for its image, if that is not among the names or cannot be read."""
-    found, seen = [], set()
-    for name in _files(names):
-        path = split_name(name)[0]
-        sidecar = read_sidecar(path)
-        own = (path.absolute().parent, stem(path))
-        if path.suffix.lower() in (".json", ".img", ".hdr", ".mat") and own in seen:
-            continue
-        seen.add(own)
-        source = None
-        with suppress(PerkError):
-            source = open_image(name)
-        if source or sidecar.paths or is_image(path):
-            found.append(describe(path, source, sidecar, picked))
-    return found
-
-
 def _admit(series: Series, hints: Hints) -> Member | Omission:
     forced = hints.sequence
+    if series.fault:
+        return Omission(series.label, series.fault.removeprefix(f"{series.label}: ").split(". ")[0], expected=False)
     acquisition = next(iter(series.volumes.values()))
     if not series.identity.kind.image:
         return Omission(series.label, str(series.identity))
@@ -106,9 +70,8 @@ def _admit(series: Series, hints: Hints) -> Member | Omission:
     if sequence is None:
         return Omission(series.label, f"{why}, which perk does not fit")
     if acquisition.settings.get("tr_ms", 0) > 1e5 or acquisition.settings.get("te_ms", 0) > 3000:
-        raise PerkError(
-            f"{series.sidecar.paths[-1]}: its times look like milliseconds. Sidecars are in seconds; mend it."
-        )
+        why = f"the times in {series.sidecar.paths[-1].name} look like milliseconds, but sidecars are in seconds"
+        return Omission(series.label, why, expected=False)
     return Member(series, sequence, why)
 
 

@@ -1,17 +1,20 @@
-"""The collections of a study that a table lists, one to a row."""
+"""The fits of a study that a table lists, one to a row."""
 
 import glob
 import re
 import unicodedata
+from collections.abc import Iterator
 from difflib import get_close_matches
 from pathlib import Path
 
-from perk_cli.discover.collection import Collection, Entities
-from perk_cli.discover.subjects import chosen_subjects
+from perk_cli.discover.bids import chosen_subjects
+from perk_cli.discover.examinations import Examination, open_named
+from perk_cli.files.bids_names import Entities
 from perk_cli.files.images import split_name
 from perk_cli.files.text import read_table
+from perk_cli.load.job import Label
 from perk_cli.runtime.errors import PerkError, suggest
-from perk_cli.runtime.options import Study
+from perk_cli.runtime.options import Inputs, Study
 
 _ENTITIES = {"sub": "subject", "ses": "session", "run": "run"}
 _COLUMNS = (*_ENTITIES.values(), "images", "kappa", "mask")
@@ -35,10 +38,9 @@ def _images(folder: Path, cell: str) -> list[str]:
     return names
 
 
-def manifest_collections(study: Study) -> list[Collection]:
-    """The collections of this run's subjects, in the table's order."""
-    path, folder = study.bids_dir, study.bids_dir.absolute().parent
-    found: dict[Entities, Collection] = {}
+def _rows(path: Path) -> list[tuple[Label, Inputs]]:
+    folder = path.absolute().parent
+    found: dict[Entities, tuple[Label, Inputs]] = {}
     for line, cells in read_table(path):
         row = {key.replace("participant_id", "subject"): cell for key, cell in cells.items() if cell not in ("", "n/a")}
         for key in row.keys() - set(_COLUMNS):  # others, such as age, are the user's own
@@ -55,17 +57,23 @@ def manifest_collections(study: Study) -> list[Collection]:
                 f"{path}:{line}: the name is empty or repeats an earlier row's; only letters and digits count. "
                 "Give each row its own subject, session or run, and separate its images with ';'."
             )
-        found[entities] = Collection(
-            labels["sub"],
-            entities,
-            family="",
-            images=tuple(_images(folder, row["images"])),
-            kappa=(_value(folder, row["kappa"]),) if "kappa" in row else (),
-            kappa_kind="TB1map" if "kappa" in row else None,
+        stated = Inputs(
+            tuple(_images(folder, row["images"])),
+            kappa=_value(folder, row["kappa"]) if "kappa" in row else None,
             mask=_value(folder, row["mask"]) if "mask" in row else None,
-            known=tuple(
-                (key.removeprefix(_KNOWN), _value(folder, cell)) for key, cell in row.items() if key.startswith(_KNOWN)
-            ),
+            known={
+                key.removeprefix(_KNOWN): _value(folder, cell) for key, cell in row.items() if key.startswith(_KNOWN)
+            },
         )
-    subjects = set(chosen_subjects(sorted({collection.subject for collection in found.values()}), study))
-    return [collection for collection in found.values() if collection.subject in subjects]
+        visit = "_".join(f"{key}-{value}" for key, value in entities if key != "run")
+        found[entities] = Label(examination=visit, subject=labels["sub"], entities=entities, named=True), stated
+    return list(found.values())
+
+
+def manifest_examinations(study: Study, picked: tuple[int, ...]) -> Iterator[Examination]:
+    """The rows of this run's subjects, in the table's order."""
+    rows = _rows(study.bids_dir)
+    subjects = set(chosen_subjects(sorted({label.subject for label, _ in rows}), study))
+    for label, stated in rows:
+        if label.subject in subjects:
+            yield Examination(label.examination, open_named(stated.images, picked), label, stated)

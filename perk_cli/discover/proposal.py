@@ -1,17 +1,15 @@
-"""A protocol from sidecars, for `perk init` and for studies that bring none."""
+"""A protocol from the headers of one group of files."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pydantic import ValidationError
 
-from perk_cli.discover.grouping import Grouping, Member, group, open_series
+from perk_cli.discover.grouping import Member
 from perk_cli.discover.scan_entries import require_known_keys, scan_entry
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.protocol_file import explain
-from perk_cli.files.series import on_one_grid
 from perk_cli.files.sidecars import KEYS
 from perk_cli.physics.fisher import pull_of, require_identifiable
 from perk_cli.physics.schema import SettingError
@@ -37,12 +35,6 @@ class Proposal:
     reasons: list[str]
     unknowns: list[str]
     findings: list[Finding] = field(default_factory=list)
-
-    @property
-    def files(self) -> tuple[str, ...]:
-        """The names of the members, and of their other parts."""
-        both = (series for member in self.members for series in (member.series, member.partner))
-        return tuple(dict.fromkeys(series.label for series in both if series))
 
 
 def _proposals(scan: Sequence, hints: Hints) -> Proposals:
@@ -172,51 +164,3 @@ def checked_hints(hints: Hints) -> Hints:
         raise PerkError(f"--sequence: {error}") from error
     require_known_keys(hints)
     return replace(hints, sequence=forced)
-
-
-def propose(names: Iterable[str], hints: Hints) -> Proposal:
-    """The protocol of the largest group among the files `names` that gives one. Its findings name every other file."""
-    names = list(names)
-    hints = checked_hints(hints)
-    files = open_series(names, hints.volumes)
-    has_map = any(series.sidecar.suffix == "TB1map" for series in files)
-    hints = replace(hints, has_kappa=hints.has_kappa or has_map)
-    grouping = group(files, hints)
-    by_cause: dict[str, list[str]] = {}
-    for each in grouping.omitted:
-        by_cause.setdefault(each.why, []).append(each.label)
-    omitted = "; ".join(f"{listing(labels, 3)}: {why}" for why, labels in by_cause.items())
-    if not grouping.groups:
-        raise PerkError(
-            f"{omitted or listing(names)}. That leaves no scan to fit. "
-            "Give the magnitude images of a relaxometry scan, "
-            "with the sidecars that dcm2niix writes, or write the protocol by hand. "
-            "Where the sidecars name no sequence, pass --sequence."
-        )
-    faults = []
-    for members in grouping.groups:
-        try:
-            proposal = propose_for(members, hints)
-        except PerkError as error:
-            faults.append(error)
-            continue
-        return replace(proposal, findings=[*proposal.findings, *_left_out(grouping, members)])
-    others = [member.series.label for members in grouping.groups[1:] for member in members]
-    apart = f" On another grid, or of another kind: {listing(others, 3)}." if others else ""
-    raise PerkError(f"{faults[0]}{apart}" + (f" Left out: {omitted}." if omitted else ""))
-
-
-def _left_out(grouping: Grouping, chosen: list[Member]) -> list[Finding]:
-    found = [
-        finding("left-out" if each.expected else "not-in-protocol", f"left out {each.label}: {each.why}.")
-        for each in grouping.omitted
-    ]
-    for members in grouping.groups:
-        labels = listing((member.series.label for member in members), 4)
-        if members is not chosen:
-            same_kind = {member.sequence for member in members} & {member.sequence for member in chosen}
-            elsewhere = same_kind and not on_one_grid(members[0].series, chosen[0].series)
-            why = "on another grid" if elsewhere else f"{members[0].why}, which is another set of scans"
-            code = "left-out" if elsewhere or len(members) == 1 else "not-in-protocol"
-            found.append(finding(code, f"left out {labels}: {why}."))
-    return found

@@ -20,10 +20,15 @@ from perk_cli.runtime.parallel import single_blas
 from perk_cli.sequences.base import Sequence
 
 _KNOTS = 10
+"""A long schedule is varied at this many points. More give jagged schedules, and each costs a fit for its slope."""
 _MOST_FREE = 24
+"""Up to this many values are each varied on their own. The search takes a numerical slope for every one."""
 _CANDIDATES = 200
+"""Random designs that are ranked for starts. Each costs one evaluation, where a descent costs hundreds."""
 _STARTS = 8
+"""Descents from the best candidates. The worst bound has several minima, and each start costs a whole search."""
 _HOPELESS = 30.0
+"""The logarithm of a bound that stands for no information: finite, so that slopes exist, and beyond any real one."""
 """The logarithm of the bound of a protocol that is not valid."""
 
 

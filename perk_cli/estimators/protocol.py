@@ -12,8 +12,11 @@ from perk_cli.sequences.base import Sequence
 from perk_cli.sequences.registry import sequence_class
 
 MAX_FEATURES = 8000
+"""Eight times the paper's. Their covariance then takes 0.5 GB in float64."""
 MAX_EXACT_SAMPLES = 5000
+"""The Gram matrix then takes 0.2 GB, and its solution grows with the cube."""
 MAX_SAMPLES = 10**8
+"""A thousand times the default: a typing error beyond it would train for days."""
 _ANY_CASE = BeforeValidator(lower_case)
 Positive = Annotated[float, Field(gt=0, le=1e12)]
 

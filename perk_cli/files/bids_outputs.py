@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from perk_cli.runtime.options import Study
-
 RECORD_SUFFIX = "_run.json"
 FAILURE_SUFFIX = "_failed.json"
 _SUFFIXES = {name: f"{name}map" for name in ("M0", "T1", "T2", "T2star", "R1", "R2", "R2star")}
@@ -31,12 +29,12 @@ def failure_path(out_dir: Path, name: str) -> Path:
     return out_dir / "logs" / f"{name}{FAILURE_SUFFIX}"
 
 
-def source_root(study: Study) -> Path:
-    """The folder that a study's inputs are named from."""
-    return (study.bids_dir if study.bids_dir.is_dir() else study.bids_dir.parent).absolute()
+def source_root(bids_dir: Path) -> Path:
+    """The folder that a study's inputs are named from: the dataset, or that of the manifest."""
+    return (bids_dir if bids_dir.is_dir() else bids_dir.parent).absolute()
 
 
-def source_uri(study: Study, name: str) -> str:
+def source_uri(root: Path, name: str) -> str:
     """An input's address for a sidecar's Sources: a BIDS URI if it lies in the dataset."""
-    path, root = Path(name), source_root(study)
-    return f"bids:raw:{path.relative_to(root).as_posix()}" if path.is_relative_to(root) else path.absolute().as_uri()
+    path = Path(name).absolute()
+    return f"bids:raw:{path.relative_to(root).as_posix()}" if path.is_relative_to(root) else path.as_uri()

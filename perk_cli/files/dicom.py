@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
 from perk_cli.files.atomic import json_text
@@ -17,10 +16,9 @@ _PERSONAL = re.compile(r"^(Patient(?!Position)|Accession|Study(I|D)|SeriesInstan
 
 def is_dicom(path: Path) -> bool:
     """By its content, since DICOM files have any name. Old ones have no preamble, and start with group 2 or 8."""
-    with suppress(OSError), path.open("rb") as stream:
+    with path.open("rb") as stream:
         start = stream.read(132)
-        return start[128:] == b"DICM" or (len(start) == 132 and start[:2] in (b"\x02\0", b"\x08\0") and start[3] == 0)
-    return False
+    return start[128:] == b"DICM" or (len(start) == 132 and start[:2] in (b"\x02\0", b"\x08\0") and start[3] == 0)
 
 
 def convert(files: Iterable[Path], scratch: Path) -> tuple[list[Path], bool]:

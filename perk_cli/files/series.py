@@ -1,6 +1,7 @@
 """One file with what is known of it: what it is, and the settings of each volume."""
 
 import glob
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,12 +10,12 @@ from pathlib import Path
 from perk_cli.files.evidence import has_mt_pulse
 from perk_cli.files.grid import reorientation
 from perk_cli.files.identity import MAGNITUDE, UNI, Identity, identify, part_of
-from perk_cli.files.images import read_volumes, split_name
-from perk_cli.files.sidecars import KEYS, Sidecar
+from perk_cli.files.images import open_image, read_volumes, split_name, stem
+from perk_cli.files.sidecars import KEYS, Sidecar, read_sidecar
 from perk_cli.files.source import Source
 from perk_cli.physics.acquisition import Acquisition, Frame
 from perk_cli.physics.units import MAX_IMAGES
-from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.errors import PerkError, why_absent
 from perk_cli.sequences.kinds import Kind
 from perk_cli.sequences.recognition import usual_sequence
 from perk_cli.sequences.registry import BUILT_IN
@@ -33,6 +34,8 @@ class Series:
     identity: Identity
     part: str
     volumes: dict[int, Acquisition]
+    fault: str | None = None
+    """Why the file or its sidecar cannot be read. Its name still says what it was meant for."""
 
     def frames(self, signed: bool = False) -> list[Frame]:
         """Its volumes, as a sequence's conventions see them."""
@@ -103,18 +106,35 @@ def describe(path: Path, source: Source | None, sidecar: Sidecar, picked: tuple[
     return Series(label, path, source, sidecar, identity, part, volumes)
 
 
+def open_series(name: str, picked: tuple[int, ...] = ()) -> Series:
+    """Describe a file as far as that can be done. It never raises: a file that cannot be read has a `fault`."""
+    path = split_name(name)[0]
+    sidecar = Sidecar(name=stem(path))
+    try:
+        sidecar = read_sidecar(path)
+        return describe(path, open_image(name), sidecar, picked)
+    except PerkError as error:
+        fault = str(error)
+    try:
+        known = describe(path, None, sidecar)
+    except PerkError:
+        known = describe(path, None, Sidecar(name=stem(path)))
+    return replace(known, label=name, fault=fault)
+
+
 def expand(names: Iterable[str]) -> list[str]:
     """The names, with any pattern that the shell left unexpanded replaced by its files. A missing file is refused."""
     found = []
     for name in names:
         path, dataset = split_name(name)
-        if path.exists():
+        if os.path.exists(path):  # noqa: PTH110 (it never raises)
             found.append(name)
             continue
         matched = sorted(glob.glob(str(path.expanduser())), key=natural_key)  # noqa: PTH207
+        if not re.search(r"[*?[~]", name):
+            raise PerkError(f"{path}: {why_absent(path)}")
         if not matched:
-            hint = "The pattern matched no file." if re.search(r"[*?[]", name) else "Check the path."
-            raise PerkError(f"{path}: no such file. {hint}")
+            raise PerkError(f"{path}: no such file. The pattern matched no file.")
         found += [f"{each}:{dataset}" if dataset else each for each in matched]
     return found
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 from dataclasses import dataclass, field
 from itertools import cycle
@@ -161,15 +162,25 @@ def _inherited(image: Path) -> list[Path]:
     top = next((i for i, folder in enumerate(folders) if (folder / "dataset_description.json").is_file()), None)
     if top is None or not entities or not entities[0].startswith("sub-"):
         return []
-    found = [path for folder in folders[top::-1] for path in sorted(folder.glob("*.json"), key=lambda p: len(p.name))]
-    return [p for p in found if p.stem.split("_")[-1] == suffix and set(p.stem.split("_")[:-1]) <= set(entities)]
+    found = []
+    for folder in folders[top::-1]:
+        names = sorted((name for name in os.listdir(folder) if name.endswith(f"{suffix}.json")), key=len)  # noqa: PTH208
+        for name in names:
+            *own, own_suffix = name.removesuffix(".json").split("_")
+            if own_suffix == suffix and set(own) <= set(entities):
+                found.append(folder / name)
+    return found
+
+
+def sidecar_paths(image: Path) -> list[Path]:
+    """The JSON file beside an image, or those that it has by BIDS inheritance. A link to nothing counts."""
+    beside = [image.with_name(stem(image) + end) for end in (".json", ".JSON")]
+    return _inherited(image) or [path for path in beside if path.is_file() or path.is_symlink()][:1]
 
 
 def read_sidecar(image: Path) -> Sidecar:
-    """The metadata of an image, from the JSON file beside it or by BIDS inheritance."""
-    beside = [image.with_name(stem(image) + end) for end in (".json", ".JSON")]
-    own = [path for path in beside if path.is_file()]
-    paths = _inherited(image) or own[:1]
+    """The metadata of an image."""
+    paths = sidecar_paths(image)
     fields = {key: value for path in paths for key, value in _read(path).items()}
     return Sidecar(fields, paths, stem(image))
 

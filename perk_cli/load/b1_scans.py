@@ -1,7 +1,7 @@
 """κ from the scans that measure it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -142,8 +142,12 @@ def measure_kappa(method: KappaMethod, inputs: Inputs, journal: Journal) -> tupl
     return np.nan_to_num(kappa, posinf=0).astype(np.float32).ravel(order="F"), reference.grid
 
 
-def measure_into(path: Path, method: KappaMethod, images: tuple[str, ...], journal: Journal) -> str:
-    """Measure κ into a scratch NIfTI file, and return its name, as --kappa takes it."""
-    values, grid = measure_kappa(method, Inputs(images), journal)
+def with_measured_kappa(inputs: Inputs, scratch: Path, journal: Journal) -> Inputs:
+    """The inputs with a κ map in `scratch`, if they have raw scans to measure it from."""
+    if not inputs.kappa_method:
+        return inputs
+    method = KappaMethod(inputs.kappa_method, tr_ms=inputs.afi_tr_ms, smooth_mm=inputs.smooth_kappa)
+    values, grid = measure_kappa(method, Inputs(inputs.kappa_scans), journal)
+    path = scratch / f"kappa_from_{method.name}.nii"
     write_nifti(path, grid, [values], False, 1)
-    return str(path)
+    return replace(inputs, kappa=str(path))

@@ -1,6 +1,8 @@
 """Making a lineup: open the headers and sidecars, match files to images, and align the grids."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.files import containers
@@ -18,7 +20,7 @@ from perk_cli.load.philips import philips_gains
 from perk_cli.load.placement import Placement, place
 from perk_cli.physics.signal_model import standard_name
 from perk_cli.runtime.errors import PerkError, listing, require_extra, suggest
-from perk_cli.runtime.findings import refusal
+from perk_cli.runtime.findings import finding, refusal
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import AUTO, Inputs
 
@@ -54,6 +56,8 @@ def _known_inputs(protocol: Protocol, inputs: Inputs, journal: Journal) -> tuple
     numbers = {name: as_number(text) for name, text in texts.items()}
     if numbers.get("kappa") is not None and (inputs.kappa_scale or inputs.kappa_offset):
         raise PerkError("a scale or an offset of κ applies to a map. Give a single κ as a ratio, such as 0.95.")
+    if "kappa" not in texts and (inputs.kappa_scale or inputs.kappa_offset is not None):
+        journal.report(finding("unused-option", "a scale or an offset of κ is given, but no B1 map."))
     idle = {name: uniform_value(texts[name]) for name in protocol.constants.keys() & texts if numbers[name] is None}
     used = needed_known(protocol, numbers | idle, journal)
     return {name: texts[name] if number is None else number for name, number in numbers.items()}, used
@@ -150,4 +154,16 @@ def named_files(inputs: Inputs) -> list[Path]:
     others = (
         name for name in (inputs.kappa, inputs.mask, inputs.sigma, *inputs.known.values()) if isinstance(name, str)
     )
-    return [path for name in (*expand(inputs.images), *others) for path in companions(name)]
+    return [path for name in (*expand(inputs.images), *inputs.kappa_scans, *others) for path in companions(name)]
+
+
+def with_absolute_paths(inputs: Inputs) -> Inputs:
+    """The inputs as a worker in another folder can open them."""
+
+    def absolute(value: Any) -> Any:
+        is_file = isinstance(value, str) and split_name(value)[0].exists()
+        return str(Path(value).absolute()) if is_file else value
+
+    known = {name: absolute(value) for name, value in inputs.known.items()}
+    mask = inputs.mask if inputs.mask == AUTO else absolute(inputs.mask)
+    return replace(inputs, kappa=absolute(inputs.kappa), mask=mask, sigma=absolute(inputs.sigma), known=known)

@@ -12,6 +12,7 @@ from perk_cli.runtime.errors import PerkError
 _HALF_TURNS = (np.pi, 180.0, 3142.0, 4096.0, 32768.0)
 """What means π in phase images that go below zero: radians, degrees, Philips, Siemens, and all of 16 bits."""
 _WHOLE_TURNS = (2 * np.pi, 360.0, 4096.0, 6284.0, 65536.0)
+"""What means 2π in phase images that start at zero: radians, degrees, 12 bits, milliradians and 16 bits."""
 
 
 def _alike(first: Series, second: Series) -> bool:

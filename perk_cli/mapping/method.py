@@ -12,6 +12,7 @@ from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.model_file import read_model
 from perk_cli.files.protocol_file import locate, override, read_protocol
 from perk_cli.load.image_set import ImageSet
+from perk_cli.load.job import Job
 from perk_cli.load.survey import Survey
 from perk_cli.mapping.training import needs_images, probe_for, train_model
 from perk_cli.mapping.voxels import start_fitter
@@ -67,3 +68,10 @@ def open_method(model: Path | None, protocol: Path | None, journal: Journal, see
     assert protocol
     path = locate(protocol, journal)
     return Method(override(read_protocol(path), "training", seed=seed), path)
+
+
+def method_of(job: Job, journal: Journal) -> Method:
+    """A Job's stored model, or else its protocol to train from."""
+    if job.model:
+        return open_method(job.model, None, journal)
+    return Method(job.protocol, job.config or Path("protocol.yaml"))

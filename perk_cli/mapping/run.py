@@ -1,104 +1,37 @@
-"""From a lineup to maps and their record: what every command that fits files goes through."""
+"""Running a Job: the one road from its files to its maps."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import asdict
+import tempfile
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from perk_cli import __version__
-from perk_cli.checks.values import checked_survey
-from perk_cli.estimators.model import Model
-from perk_cli.estimators.protocol import Protocol
-from perk_cli.estimators.status import Status
-from perk_cli.files.model_file import digest, model_bytes
-from perk_cli.files.stores import Storage
-from perk_cli.load.image_set import ImageSet
-from perk_cli.load.lineup import Lineup
-from perk_cli.load.loading import load
-from perk_cli.load.survey import Survey
-from perk_cli.mapping.budget import Budget
-from perk_cli.mapping.method import Method
-from perk_cli.mapping.rates import rate_names
-from perk_cli.mapping.voxels import Mapped, map_images, start_fitter
+from perk_cli.checks.headers import checked_lineup
+from perk_cli.files.atomic import ResultSet
+from perk_cli.files.protocol_file import protocol_files
+from perk_cli.files.record import report_names
+from perk_cli.load.b1_scans import with_measured_kappa
+from perk_cli.load.job import Job
+from perk_cli.load.lining_up import line_up
+from perk_cli.mapping.budget import budget
+from perk_cli.mapping.fitting import mapped_files, surveyed
+from perk_cli.mapping.layouts import Layout, Result
+from perk_cli.mapping.method import Method, method_of
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.memory import peak_bytes
+from perk_cli.runtime.options import Inputs
+
+_NAMING_KEYS = ("command", "model", "images", "known", "mask", "name")
+"""The keys of a record whose text may hold a path, and so a person's name."""
 
 
-@contextmanager
-def surveyed(
-    lineup: Lineup, allowed: Budget, scratch: Path, journal: Journal
-) -> Iterator[tuple[ImageSet, Survey, Storage]]:
-    """The loaded images, their survey and their storage, which are valid inside the block."""
-    threads = allowed.options.threads
-    if allowed.on_disk:
-        journal.note(f"working slab by slab through a scratch file, on {threads} threads")
-    with closing(Storage(scratch if allowed.on_disk else None)) as storage:
-        image_set = load(lineup, storage, scratch, threads, journal)
-        with journal.stage("survey"):
-            found = checked_survey(image_set, lineup.inputs, storage, threads, journal)
-        yield image_set, found, storage
+def _has_moved(job: Job, inputs: Inputs, scratch: Path) -> bool:
+    quiet = Journal(muted=True)
+    lineup = line_up(job.protocol, inputs, quiet)
+    with surveyed(lineup, budget(lineup, job.options, "nii.gz"), scratch, quiet):
+        return any(each.code == "motion" for each in quiet.findings)
 
 
-@contextmanager
-def mapped_files(
-    method: Method, lineup: Lineup, allowed: Budget, scratch: Path, journal: Journal
-) -> Iterator[tuple[Mapped, dict[str, Any]]]:
-    """The maps, valid inside the block, and the run's record so far."""
-    options = allowed.options
-    fitter = method.early_fitter(options, journal)
-    with surveyed(lineup, allowed, scratch, journal) as (image_set, found, storage):
-        fitter = fitter or start_fitter(method.estimator(image_set, found, options.threads, journal), options)
-        estimator = fitter.estimator
-        mapped = map_images(image_set, found, fitter, options, storage, journal)
-        protocol = estimator.forward.protocol
-        sha256 = method.sha256 or (digest(model_bytes(estimator)) if isinstance(estimator, Model) else None)
-        record = {
-            "version": __version__,
-            "command": ["perk", *sys.argv[1:]],
-            "method": "vpm" if method.grid_search else "perk",
-            "protocol": protocol.as_data(),
-            "model": str(method.path),
-            "model_hash": sha256,
-            "images": {
-                m.image.name: {
-                    "file": m.volume.source.label,
-                    "volume": m.volume.index,
-                    "matched_by": m.by,
-                    "gain": gain,
-                }
-                for m, gain in zip(lineup.matches, lineup.gains, strict=True)
-            },
-            "known": {name: image_set.names[name] for name in image_set.known},
-            "mask": found.mask_name,
-            "kappa_scale": found.kappa_units.scale if "kappa" in image_set.known else None,
-            "kappa_offset": found.kappa_units.offset if "kappa" in image_set.known else None,
-            "sigma": mapped.sigma,
-            "sigma_source": mapped.sigma_source,
-            "rician": options.lifts_floor,
-            "coils": mapped.coils,
-            "whole_scan": mapped.whole_scan,
-            "registration": image_set.registration,
-            "back_end": fitter.back_end,
-            "threads": options.threads,
-            "units": {name: _unit(protocol, name) for name in mapped.maps if name != "status"},
-            "status_codes": {code.key: code.value for code in Status},
-            "counts": mapped.counts,
-            "summary": mapped.summary,
-            "curves": mapped.curves(),
-        }
-        yield mapped, record
-
-
-def _unit(protocol: Protocol, name: str) -> str:
-    name = name.removesuffix("_sd")
-    if name in rate_names(protocol.latent).values():
-        return "1/s"
-    return "arbitrary" if name in ("M0", "residual") else protocol.unit(name) or "ratio"
-
-
-def closing_record(journal: Journal) -> dict[str, Any]:
+def _closing(journal: Journal) -> dict[str, Any]:
     """What a run's record gains at the very end."""
     return {
         "warnings": journal.warnings,
@@ -106,3 +39,37 @@ def closing_record(journal: Journal) -> dict[str, Any]:
         "seconds": journal.seconds,
         "peak_memory_mb": round(peak_bytes() / 1e6),
     }
+
+
+def run_job(
+    job: Job, layout: Layout, journal: Journal, method: Method | None = None, provenance: dict[str, Any] | None = None
+) -> Path:
+    """Fit a Job, put its results in place, and return the path of their record.
+
+    `method` is its estimator, if the caller has that open already. `provenance` is added to the record.
+    """
+    for each in job.findings:
+        journal.report(each)
+    method, path = method or method_of(job, journal), layout.record_path(job)
+    with tempfile.TemporaryDirectory(prefix="perk-") as scratch:
+        inputs = with_measured_kappa(job.inputs, Path(scratch), journal)
+        if inputs.register_if_moved and not inputs.registers:
+            inputs = replace(inputs, register=_has_moved(job, inputs, Path(scratch)))
+        lineup = checked_lineup(job.protocol, inputs, journal)
+        allowed = budget(lineup, job.options, layout.format(lineup))
+        protected = [*lineup.files, *protocol_files(method.path, job.protocol)]
+        results = ResultSet(path.parent, path.name)
+        with (
+            results.open(layout.planned(job, lineup), layout.overwrite, protected, report_names(path.name)),
+            mapped_files(method, lineup, allowed, results.scratch, journal) as (mapped, record),
+        ):
+            if inputs.kappa_scans:
+                record["known"]["kappa"] = ", ".join(inputs.kappa_scans)
+            with journal.stage("write"):
+                result = Result(job, lineup, dict(mapped.maps), record, journal.warnings, allowed.options.threads)
+                record |= layout.write(result, results)
+            record |= journal.redact.within({key: record[key] for key in _NAMING_KEYS if key in record})
+            record |= {"kappa_source": job.kappa_source, "sizes": results.sizes()}
+            results.write_marker(record | (provenance or {}) | _closing(journal))
+    journal.note(f"wrote {', '.join(record['maps'].values())} and {path.name} in {path.parent}")
+    return path

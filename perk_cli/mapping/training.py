@@ -30,6 +30,7 @@ from perk_cli.simulation.images import noisy_images
 
 Seen = tuple[ImageSet, Survey]
 _M0_OVER_PEAK = 6.67
+"""The paper's: M0's prior ends at this many times the brightest voxel."""
 
 
 def needs_images(protocol: Protocol) -> bool:

@@ -98,6 +98,9 @@ class SignalModel(Section):
                     raise SettingError(message, "scans", index)
         if len({scan.slice_delays for scan in self.scans} - {()}) > 1:
             raise SettingError("the scans differ in slice_delay_ms. Give them as one scan, with lists.", "scans")
+        if self.pools == 2 and not any(name.endswith(POOLS) for name in roles):
+            message = f"two pools differ in {' or '.join(POOLED)}, and these scans show neither. Remove this line."
+            raise SettingError(message, "pools")
         if self.pools == 2 and FRACTION.name not in roles:
             raise SettingError("two pools need 'fraction' under latent, known or fixed.", "pools")
         return self

@@ -72,6 +72,12 @@ CATALOGUE = {
     ),
     "copied-image": Entry(ERROR, "Two images hold the same voxels", "Give the right file for each image."),
     "blank-image": Entry(ERROR, "An image is zero throughout the object", "Give the right file for it."),
+    "unreadable": Entry(
+        WARNING,
+        "A file or folder among the inputs cannot be read, or is a link to nothing",
+        "Mend or remove it: a set of scans may be incomplete without it.",
+    ),
+    "not-searched": Entry(NOTICE, "A folder or file among the inputs holds results, or is reached twice through links"),
     "not-converted": Entry(
         WARNING,
         "dcm2niix could not convert some DICOM files, which may be damaged or no images",
@@ -257,6 +263,14 @@ CATALOGUE = {
         WARNING,
         "The least holdout cost lies on the edge of the grid",
         "Extend it with --log2-bandwidths or --log2-regularisations.",
+    ),
+    "unused-option": Entry(WARNING, "An option applies to none of the fits", "Leave it out, or check its spelling."),
+    "option-passed-over": Entry(NOTICE, "An option is for other scans of the study, and not for this one"),
+    "superseded": Entry(NOTICE, "Earlier results from the same images, under another name, are moved to .superseded"),
+    "older-results": Entry(
+        WARNING,
+        "The output folder holds earlier results from the same images, under another name",
+        "Remove them if they are out of date. To have them moved aside, pass --overwrite.",
     ),
     "no-page": Entry(WARNING, "A page was not drawn", "Install the 'report' extra."),
 }

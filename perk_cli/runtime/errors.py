@@ -1,21 +1,36 @@
 """The one exception that perk raises on purpose."""
 
+import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib.util import find_spec
+from pathlib import Path
 
 _EXTRAS = {
     "report": ("matplotlib", "cmcrameri", "jinja2"),
     "dicom": ("dcm2niix",),
     "register": ("SimpleITK",),
-    "bids": ("bids",),
     "cluster": ("distributed", "dask_jobqueue"),
 }
 
 
 class PerkError(Exception):
     """A fault that the user can mend. The message names the file, the cause and the remedy."""
+
+
+def why_absent(path: Path) -> str:
+    """Why a path leads to no file, with the remedy."""
+    try:
+        path.stat()
+    except OSError as error:
+        if error.errno == errno.ELOOP:
+            return "a loop of links, which leads to no file. Mend or remove the link."
+        if error.errno == errno.EACCES:
+            return "it cannot be read (permission denied). Check the permissions of its folders."
+    if path.is_symlink():
+        return "a link to nothing. Fetch the file that it stands for, as with datalad get, or remove the link."
+    return "no such file. Check the path."
 
 
 @contextmanager
@@ -30,6 +45,8 @@ def reading(name: object, what: str, remedy: str) -> Iterator[None]:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         cause = error.strerror or "No such file"
+        if isinstance(error, FileNotFoundError) and error.filename and Path(error.filename).is_symlink():
+            raise PerkError(f"{error.filename}: {why_absent(Path(error.filename))}") from error
         raise PerkError(f"{error.filename or name}: {cause}. Check the path and its permissions.") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
@@ -64,7 +81,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 def has_extra(extra: str) -> bool:
     """Whether the packages of an optional extra are installed."""
-    # A plain folder called "bids" on the path is found too, but has no origin.
+    # A plain folder of that name on the path is found too, but has no origin.
     return all(getattr(find_spec(module), "origin", None) for module in _EXTRAS[extra])
 
 

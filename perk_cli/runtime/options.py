@@ -30,6 +30,12 @@ class Inputs:
     coil_axis: int | None = None
     register: bool = False
     register_to: str | None = None
+    register_if_moved: bool = False
+    kappa_scans: tuple[str, ...] = ()
+    """Raw scans that κ is to be measured from, by `kappa_method`, in place of a map."""
+    kappa_method: str | None = None
+    afi_tr_ms: tuple[float, float] | None = None
+    smooth_kappa: float = 0.0
 
     @property
     def registers(self) -> bool:
@@ -47,18 +53,20 @@ class Hints:
     settings: dict[str, tuple[float, ...]] = field(default_factory=dict)
     has_kappa: bool = False
     any_grid: bool = False
+    finds_kappa: bool = True
+    """Whether any B1 scan among the files spares a sequence from estimating κ. If not, only a TB1map does."""
 
 
 @dataclass(frozen=True)
 class FitOptions:
-    """How voxels are fitted, and what is mapped beside the parameters."""
+    """How voxels are fitted, and what is mapped beside the parameters. What changes no map does not compare."""
 
-    threads: int = field(default_factory=default_threads)
+    threads: int = field(default_factory=default_threads, compare=False)
     uncertainty: bool = False
     rician: bool = False
-    max_memory: int | None = None
-    block_size: int | None = None
-    strict: bool = False
+    max_memory: int | None = field(default=None, compare=False)
+    block_size: int | None = field(default=None, compare=False)
+    strict: bool = field(default=False, compare=False)
     report: bool = False
     """Write a report too. It shows the residual, so that is mapped as well."""
     rates: bool = False
@@ -82,27 +90,26 @@ class Output:
 
 
 @dataclass(frozen=True)
+class Request:
+    """What is asked of every fit that is found. With no `config` or `model`, the headers give each its protocol."""
+
+    inputs: Inputs = field(default_factory=Inputs)
+    hints: Hints = field(default_factory=Hints)
+    options: FitOptions = field(default_factory=FitOptions)
+    config: Path | None = None
+    model: Path | None = None
+
+
+@dataclass(frozen=True)
 class Study:
     """`bids_dir` is a BIDS dataset or a manifest. `shard` is (I, N)."""
 
     bids_dir: Path
     out_dir: Path
     participants: tuple[str, ...] = ()
-    model: Path | None = None
-    config: Path | None = None
-    mask: str | None = None
-    kappa_scale: float | None = None
-    smooth_kappa: float = 0.0
-    ignore_sidecars: bool = False
-    sigma: float | None = None
     overwrite: bool = False
     dry_run: bool = False
     shard: tuple[int, int] | None = None
-    kappa_offset: float | None = None
-    afi_tr_ms: tuple[float, float] | None = None
-    hints: Hints = field(default_factory=Hints)
-    register: bool = False
-    register_to: str | None = None
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""`perk batch`: find a study's scans, map each, and compare them."""
+"""Many Jobs: running them here or on a cluster, resuming, and comparing their results."""

@@ -13,8 +13,11 @@ from perk_cli.study.queue import LOCAL_PORT, Queue
 from perk_cli.study.task import Outcome, Task, run_task
 
 _CONNECT_SECONDS = 15
+"""A scheduler that is running answers far sooner, and a wrong address should not cost minutes."""
 _POLL_SECONDS = 1
+"""How long a dead job may go unnoticed while no task ends."""
 _PATIENCE_SECONDS = 5
+"""Workers that start at once connect within this, so only a real wait in the queue is told."""
 
 
 def _own_scheduler(cluster: Cluster, threads: int, stack: ExitStack) -> tuple[Any, Callable[[int], None]]:
@@ -75,7 +78,7 @@ def run_on_dask(tasks: list[Task], cluster: Cluster, journal: Journal) -> Iterat
         with ExitStack() as stack:
             scheduler, keep = cluster.scheduler, None
             if not scheduler:
-                scheduler, keep = _own_scheduler(cluster, tasks[0].options.threads, stack)
+                scheduler, keep = _own_scheduler(cluster, tasks[0].job.options.threads, stack)
             client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
             yield from _outcomes(stack.enter_context(client), keep, tasks, journal)
     except (OSError, ValueError, RuntimeError) as error:

@@ -1,5 +1,7 @@
 """The top of the BIDS derivative dataset that a study writes."""
 
+import os
+
 from perk_cli import __version__
 from perk_cli.files.atomic import json_text, replace_text
 from perk_cli.files.bids_outputs import source_root
@@ -13,7 +15,7 @@ _IGNORED = ("*_run.json", "*.html", "*_regions.tsv", "*_param.*", "group.tsv", "
 
 def check_output(study: Study) -> None:
     """Refuse an output folder that is the input, or another program's dataset."""
-    if study.out_dir.resolve() == study.bids_dir.resolve():
+    if os.path.realpath(study.out_dir) == os.path.realpath(study.bids_dir):
         raise PerkError(
             f"{study.out_dir}: this is the input dataset. Write to another folder, such as derivatives/perk."
         )
@@ -35,8 +37,8 @@ def describe_dataset(study: Study) -> None:
                 "Description": "Parameter estimation via regression with kernels",
             }
         ],
-        "SourceDatasets": [{"URL": source_root(study).as_uri()}],
-        "DatasetLinks": {"raw": source_root(study).as_uri()},
+        "SourceDatasets": [{"URL": source_root(study.bids_dir).as_uri()}],
+        "DatasetLinks": {"raw": source_root(study.bids_dir).as_uri()},
     }
     path = study.out_dir / "dataset_description.json"
     # What the user added, such as Authors, stays.

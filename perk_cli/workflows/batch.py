@@ -1,153 +1,105 @@
-"""The participant level: plan a task for each collection, train once for each protocol, and run them."""
+"""`perk batch`, at the participant level: a study's Jobs, into a BIDS derivative."""
 
-import json
-from collections import Counter, defaultdict
+import os
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, replace
-from pathlib import Path
-from statistics import multimode
 
-from perk_cli import __version__
-from perk_cli.discover.bids import FAMILIES, FIRST_FAMILIES, bids_collections
-from perk_cli.discover.collection import Collection
-from perk_cli.discover.manifest import manifest_collections
-from perk_cli.discover.proposal import propose
-from perk_cli.estimators.protocol import Protocol
-from perk_cli.files.atomic import json_text, replace_text, replacing
-from perk_cli.files.bids_outputs import failure_path
-from perk_cli.files.model_file import digest, model_bytes, read_model
-from perk_cli.files.protocol_file import prior_files
+from perk_cli.discover.b1_choice import has_session_in_scanner_units
+from perk_cli.discover.bids import bids_examinations, bids_subjects, field_maps
+from perk_cli.discover.collection import FIRST_FAMILIES
+from perk_cli.discover.jobs import Discovery, make_jobs
+from perk_cli.discover.manifest import manifest_examinations
+from perk_cli.discover.scan_sets import suits
+from perk_cli.files.atomic import json_text, replace_text
+from perk_cli.files.bids_outputs import FAILURE_SUFFIX, RECORD_SUFFIX, failure_path, source_root
 from perk_cli.files.text import aligned
-from perk_cli.load.matching import match_images
-from perk_cli.load.opening import open_for
-from perk_cli.mapping.method import Method, open_method
-from perk_cli.mapping.training import needs_images, train_model
-from perk_cli.runtime.errors import PerkError, about, listing, require_extra
+from perk_cli.load.job import Job, Label
+from perk_cli.load.lining_up import with_absolute_paths
+from perk_cli.mapping.layouts import Derivative
+from perk_cli.runtime.errors import PerkError, listing, require_extra, why_absent
 from perk_cli.runtime.findings import finding, tailored
-from perk_cli.runtime.journal import Journal, log
-from perk_cli.runtime.options import Cluster, FitOptions, Inputs, Study
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Cluster, Request, Study
+from perk_cli.sequences.recognition import BIDS_FAMILIES
 from perk_cli.study.cluster import run_on_dask
 from perk_cli.study.dataset import check_output, describe_dataset
+from perk_cli.study.models import protocol_key, with_models
 from perk_cli.study.queue import job_script
+from perk_cli.study.resume import is_up_to_date
+from perk_cli.study.superseded import set_aside, superseded
 from perk_cli.study.task import Outcome, Task, run_task
 
 
-def _suits(protocol: Protocol, collection: Collection, study: Study) -> bool:
-    silent, inputs = (
-        Journal(muted=True),
-        Inputs(collection.images, ignore_sidecars=study.ignore_sidecars, volumes=study.hints.volumes),
-    )
-    try:
-        return bool(match_images(protocol.images, open_for(protocol, inputs, [], silent), silent))
-    except PerkError:
-        return False
-
-
-def _collections(study: Study, method: Method | None, journal: Journal) -> list[Collection]:
-    if not study.bids_dir.exists():
-        raise PerkError(f"{study.bids_dir}: no such folder or file. Give a BIDS dataset, or a TSV manifest.")
+def _discovered(study: Study, request: Request, journal: Journal) -> Discovery:
+    whole, picked = not (study.shard or study.participants), request.hints.volumes
+    if not os.path.exists(study.bids_dir):  # noqa: PTH110 (it never raises)
+        raise PerkError(f"{study.bids_dir}: {why_absent(study.bids_dir)} Give a BIDS dataset, or a TSV manifest.")
     if not study.bids_dir.is_dir():
-        return manifest_collections(study)
-    found, empty = bids_collections(study)
-    if empty and not found and not study.shard:
+        return make_jobs(manifest_examinations(study, picked), request, journal, whole)
+    subjects = bids_subjects(study)
+    scaled = bool(request.inputs.kappa_scale) and has_session_in_scanner_units(field_maps(study.bids_dir))
+    found = make_jobs(bids_examinations(study, subjects, picked, journal), request, journal, whole, scaled)
+    empty = sorted(set(subjects) - {label.subject for label in _labels(found)})
+    if empty and not _labels(found) and not study.shard:
         raise PerkError(
-            f"{study.bids_dir}: no {listing(FAMILIES, 20)} image for {listing(empty)}. For other names, use a manifest."
+            f"{study.bids_dir}: no {listing(BIDS_FAMILIES, 20)} image for {listing(empty)}. "
+            "For other names, use a manifest."
         )
     if empty:
         journal.report(finding("no-images", f"no relaxometry image for subject {listing(empty)}."))
-    families = {collection.family for collection in found}
-    if method and len(families) > 1:  # a given protocol is for the kinds of collection that it fits somewhere
-        fitting = {f for f in families if any(_suits(method.protocol, c, study) for c in found if c.family == f)}
-        if fitting and fitting != families:
-            journal.note(
-                f"leaving out the {listing(sorted(families - fitting))} collections: "
-                f"{method.path} does not describe them"
-            )
-            found = [collection for collection in found if collection.family in fitting]
     return found
 
 
-def _key(protocol: Protocol) -> str:
-    maps = [(str(path), path.stat().st_mtime_ns) for path in prior_files(protocol)]
-    return digest(json.dumps([__version__, protocol.as_data(), maps]).encode())[:16]
+def _labels(found: Discovery) -> dict[Label, tuple[str, ...]]:
+    """Every collection, with its images."""
+    return {job.label: job.inputs.images for job in found.jobs} | {each.label: each.images for each in found.refusals}
 
 
-def _plan(
-    study: Study, options: FitOptions, journal: Journal
-) -> tuple[list[Task], list[Outcome], dict[Path, Protocol]]:
-    """The tasks to run, the outcomes that are settled already, and the models that the tasks need."""
-    method = open_method(study.model, study.config, journal) if study.model or study.config else None
-    study = replace(
-        study,
-        bids_dir=study.bids_dir.absolute(),
-        out_dir=study.out_dir.absolute(),
-        config=method.path.absolute() if method else None,
+def _described(found: Discovery, request: Request, journal: Journal) -> Discovery:
+    """A given protocol is for the kinds of collection that it fits somewhere."""
+    families = {label.family for label in _labels(found)}
+    if not (request.config or request.model) or len(families) < 2:
+        return found
+    fitting = {
+        family
+        for family in families
+        if any(suits(job.protocol, job.inputs) for job in found.jobs if job.label.family == family)
+    }
+    if not fitting or fitting == families:
+        return found
+    source = request.config or request.model
+    journal.note(f"leaving out the {listing(sorted(families - fitting))} collections: {source} does not describe them")
+    return Discovery(
+        [job for job in found.jobs if job.label.family in fitting],
+        [each for each in found.refusals if each.label.family in fitting],
     )
-    collections = _collections(study, method, journal)
-    scaled = ["TB1TFL", "TB1RFM"]
-    if not any(next(study.bids_dir.glob(f"sub-*/**/*_{kind}.nii*"), None) for kind in scaled):
-        scaled = ["TB1map"]
-    tasks, settled, models = [], [], {}
-    has_first_families = any(collection.family in FIRST_FAMILIES for collection in collections)
-    sizes: dict[str, list[int]] = defaultdict(list)
-    images: dict[str, int] = {}
-    for collection in collections:
-        try:
-            if method:
-                protocol, found = method.protocol, []
-            else:
-                readable = bool(collection.kappa and (study.kappa_scale or collection.kappa_kind != "TB1TFL"))
-                proposal = propose(
-                    collection.images,
-                    replace(study.hints, has_kappa=readable, any_grid=study.register or bool(study.register_to)),
-                )
-                protocol, found = proposal.protocol, proposal.findings
-                collection = replace(collection, images=proposal.files)
-            images[collection.name] = len(protocol.images)
-            sizes[collection.family].append(len(protocol.images))
-            key = (method and method.sha256) or _key(protocol)
-            model = study.model.absolute() if study.model else None
-            if not model and not needs_images(protocol):
-                model = study.out_dir / "code" / "models" / f"{key}.h5"
-            task = Task(
-                study,
-                options,
-                collection,
-                model,
-                key,
-                study.kappa_scale if collection.kappa_kind in scaled else None,
-                tuple(found),
-                journal.flags,
-            )
-            if not study.overwrite and task.is_complete():
-                settled.append(task.outcome("up to date"))
-                continue
-            tasks.append(task)
-            if model and not study.model:
-                models[model] = protocol
-        except (PerkError, OSError) as error:
-            if has_first_families and collection.family not in FIRST_FAMILIES:
-                cause = f"{collection.name}: left out. {tailored(str(error), journal.flags)}"
-                journal.report(finding("not-in-protocol", cause, ""))
-                continue
-            settled.append(Outcome(collection.name, collection.subject, "failed", tailored(str(error), journal.flags)))
-    commonest = {family: max(multimode(counts)) for family, counts in sizes.items()}
-    for index, task in enumerate(tasks):
-        own, usual = images[task.collection.name], commonest[task.collection.family]
-        if own < usual:
-            few = finding("few-images", f"only {own} images, where other scans have {usual}.")
-            tasks[index] = replace(task, findings=(*task.findings, few))
-    return tasks, settled, models
 
 
-def _ensure_model(path: Path, protocol: Protocol, threads: int, journal: Journal) -> None:
-    """Shards that race here train the same model, and each puts it in place with one rename."""
+def _refused(found: Discovery, journal: Journal) -> list[Outcome]:
+    """The failures of the collections that give no Job."""
+    has_first_families = any(label.family in FIRST_FAMILIES for label in _labels(found))
+    outcomes = []
+    for each in found.refusals:
+        name, cause = each.label.bids_name, tailored(each.cause, journal.flags)
+        if has_first_families and each.label.family not in FIRST_FAMILIES and not each.is_fault:
+            journal.report(finding("not-in-protocol", f"{name}: left out. {cause}", ""))
+        else:
+            outcomes.append(Outcome(name, each.label.subject, "failed", cause))
+    return outcomes
+
+
+def _settled(task: Task) -> Outcome | None:
+    """The outcome of a task that need not, or cannot, be run."""
     try:
-        read_model(path)
-    except PerkError:
-        journal.note(f"training {path.name}, for {listing(image.name for image in protocol.images)}")
-        with replacing(path) as temporary:
-            temporary.write_bytes(model_bytes(train_model(protocol, None, threads, Journal(chatty=False))))
+        return task.outcome("up to date") if is_up_to_date(task.job, task.record) else None
+    except PerkError as error:
+        return task.outcome("failed", tailored(str(error), task.flags))
+
+
+def _to_do(job: Job) -> str:
+    kappa = f"κ from {job.b1_kind}" if job.b1_kind else "no κ map"
+    return f"{len(job.inputs.images)} files, {kappa}, protocol {protocol_key(job.protocol)[:8]}"
 
 
 def _table(outcomes: Iterable[Outcome]) -> str:
@@ -157,50 +109,69 @@ def _table(outcomes: Iterable[Outcome]) -> str:
     return f"{aligned(('scan', 'state', 'warnings', 'detail'), rows)}\n{tally or 'nothing to do'}"
 
 
-def run_study(study: Study, options: FitOptions, cluster: Cluster, journal: Journal) -> tuple[str, int]:
+def _record(outcome: Outcome, study: Study, journal: Journal) -> None:
+    """Log an outcome, and keep the cause of a failure for the group level."""
+    outcome.tell(journal)
+    path = failure_path(study.out_dir, outcome.name)
+    if outcome.state == "failed":
+        replace_text(path, json_text(asdict(outcome) | {"warnings": outcome.warnings}))
+    else:
+        path.unlink(missing_ok=True)
+        journal.note(f"{outcome.name}: {outcome.state} {outcome.detail}".rstrip())
+
+
+def _clear_superseded(found: Discovery, study: Study, layout: Derivative, journal: Journal) -> None:
+    """A collection's name changes when others are added beside it. What it left under the old name is moved aside."""
+    is_manifest = not study.bids_dir.is_dir()
+    by_subject: dict[str, dict[Label, tuple[str, ...]]] = {}
+    for label, images in _labels(found).items():
+        by_subject.setdefault(f"sub-{dict(label.entities)['sub']}", {})[label] = images
+    failures = list(study.out_dir.glob(f"logs/*{FAILURE_SUFFIX}"))
+    for subject, own in by_subject.items():
+        records = sorted(study.out_dir.glob(f"{subject}/**/anat/sub-*{RECORD_SUFFIX}"))
+        paths = [] if is_manifest else [name for names in own.values() for name in names]
+        for record in superseded(records, set(map(layout.record_of, own)), paths, same_protocol=is_manifest):
+            cause = f"{record.name.removesuffix(RECORD_SUFFIX)}: its images now have another name"
+            journal.report(finding("superseded", f"{cause}. It is moved to {set_aside(record, study.out_dir)}."))
+        current = {failure_path(study.out_dir, label.bids_name) for label in own}
+        for path in failures:
+            if not is_manifest and path.name.startswith(f"{subject}_") and path not in current:
+                path.unlink(missing_ok=True)
+
+
+def run_study(study: Study, request: Request, cluster: Cluster, journal: Journal) -> tuple[str, int]:
     """The summary table, and how many collections failed."""
     remote = cluster.scheduler or cluster.system
-    if options.report:
+    if request.options.report:
         require_extra("report", "--report")
-    if study.register or study.register_to:
+    if request.inputs.registers or request.inputs.register_if_moved:
         require_extra("register", "--register")
     if remote:
         require_extra("cluster", "Running on Dask")
     check_output(study)
-    script = f"\n\nJob script:\n{job_script(cluster, options.threads)}" if cluster.system else ""
-    tasks, outcomes, models = _plan(study, options, journal)
+    script = f"\n\nJob script:\n{job_script(cluster, request.options.threads)}" if cluster.system else ""
+    study = replace(study, bids_dir=study.bids_dir.absolute(), out_dir=study.out_dir.absolute())
+    everything = _discovered(study, replace(request, inputs=with_absolute_paths(request.inputs)), journal)
+    found, layout = _described(everything, request, journal), Derivative(study.out_dir, source_root(study.bids_dir))
+    outcomes, tasks = _refused(found, journal), []
+    for job in found.jobs:
+        task = Task(job.label.bids_name, job, layout, journal.flags)
+        outcome = None if study.overwrite else _settled(task)
+        if outcome:
+            outcomes.append(outcome)
+        else:
+            tasks.append(task)
     if study.dry_run:
-        for task in tasks:
-            each = task.collection
-            kappa = each.problem or f"κ from {each.kappa_kind}" if each.kappa or each.problem else "no κ map"
-            outcomes.append(task.outcome("to do", f"{len(each.images)} files, {kappa}, protocol {task.protocol[:8]}"))
+        outcomes += [task.outcome("to do", _to_do(task.job), list(task.job.findings)) for task in tasks]
         return _table(outcomes) + script, sum(outcome.state == "failed" for outcome in outcomes)
 
-    def settle(outcome: Outcome) -> None:
-        for each in outcome.findings:
-            journal.report(replace(each, message=f"{outcome.name}: {each.message}"))
-        if outcome.state == "failed":
-            log.error("%s: %s", outcome.name, outcome.detail)
-            replace_text(
-                failure_path(study.out_dir, outcome.name), json_text(asdict(outcome) | {"warnings": outcome.warnings})
-            )
-        else:
-            failure_path(study.out_dir, outcome.name).unlink(missing_ok=True)
-            journal.note(f"{outcome.name}: {outcome.state} {outcome.detail}".rstrip())
-
     describe_dataset(study)
-    for path, protocol in models.items():
-        try:
-            with about(study.config or "the sidecars' protocol"):
-                _ensure_model(path, protocol, options.threads, journal)
-        except PerkError as error:
-            outcomes += [
-                task.outcome("failed", tailored(str(error), journal.flags)) for task in tasks if task.model == path
-            ]
-            tasks = [task for task in tasks if task.model != path]
+    tasks, untrained = with_models(tasks, study.out_dir / "code" / "models", journal)
+    outcomes += untrained
     for outcome in outcomes:
-        settle(outcome)
+        _record(outcome, study, journal)
     for outcome in run_on_dask(tasks, cluster, journal) if remote and tasks else map(run_task, tasks):
-        settle(outcome)
+        _record(outcome, study, journal)
         outcomes.append(outcome)
+    _clear_superseded(everything, study, layout, journal)
     return _table(outcomes), sum(outcome.state == "failed" for outcome in outcomes)

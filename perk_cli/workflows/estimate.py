@@ -7,11 +7,14 @@ from pathlib import Path
 from perk_cli.checks.headers import checked_lineup
 from perk_cli.files.grid import Reorientation
 from perk_cli.files.source import Source
+from perk_cli.load.job import Job
+from perk_cli.load.known import as_number
 from perk_cli.load.matching import assignment
 from perk_cli.mapping.budget import budget
-from perk_cli.mapping.folder import map_to_folder
+from perk_cli.mapping.fitting import surveyed
+from perk_cli.mapping.layouts import Folder
 from perk_cli.mapping.method import Method
-from perk_cli.mapping.run import surveyed
+from perk_cli.mapping.run import run_job
 from perk_cli.runtime.errors import require_extra
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import FitOptions, Inputs, Output
@@ -21,11 +24,13 @@ def estimate_to_folder(method: Method, inputs: Inputs, options: FitOptions, outp
     """Map one image set, and put its maps, its record and any report in `output.out`."""
     if options.report:
         require_extra("report", "--report")
-    map_to_folder(method, checked_lineup(method.protocol, inputs, journal), options, output, journal)
+    has_map = inputs.kappa is not None and as_number(inputs.kappa) is None
+    job = Job(method.protocol, inputs, options, b1_kind="B1 map" if has_map or "kappa" in inputs.known else "")
+    record = run_job(job, Folder(output.out, output.overwrite, output.format), journal, method)
     if options.report:
         from perk_cli.report.page import write_report
 
-        write_report(output.out, None, None, None, True, journal)
+        write_report(record, None, None, None, True, journal)
 
 
 def dry_run(method: Method, inputs: Inputs, options: FitOptions, output: Output, journal: Journal) -> str:

@@ -1,138 +1,56 @@
-"""`perk map`: from a scanner's files to checked maps, by the steps of `perk init` and `perk estimate`."""
+"""`perk map`: from a scanner's files to a folder of checked maps for each set of scans."""
 
 import shutil
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from perk_cli.checks.headers import checked_lineup
 from perk_cli.discover.examinations import find_examinations
-from perk_cli.discover.proposal import checked_hints
-from perk_cli.discover.proposal_text import protocol_yaml
-from perk_cli.discover.scan_sets import ScanSet, series_rows, sort_examination
+from perk_cli.discover.jobs import Discovery, make_jobs
+from perk_cli.discover.table import HEADINGS
 from perk_cli.files.atomic import replacing
+from perk_cli.files.record import RECORD
 from perk_cli.files.text import aligned
-from perk_cli.load.b1_scans import KappaMethod, measure_into
-from perk_cli.mapping.budget import budget
-from perk_cli.mapping.folder import map_to_folder
-from perk_cli.mapping.method import Method
-from perk_cli.mapping.run import surveyed
+from perk_cli.mapping.layouts import Folder
 from perk_cli.runtime.catalogue import WARNING
 from perk_cli.runtime.errors import PerkError, has_extra, listing
 from perk_cli.runtime.findings import finding, tailored
-from perk_cli.runtime.journal import Journal, log
-from perk_cli.runtime.options import AUTO, FitOptions, Hints, Inputs, Output
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Request
 from perk_cli.runtime.privacy import as_plain_text
+from perk_cli.study.superseded import set_aside, superseded
+from perk_cli.study.task import Task, run_task
 
-_HEADINGS = ("exam", "series", "description", "images", "what it is", "used for")
+_WIDEST_DESCRIPTION = 40
+"""Scanners allow 64 characters, which would push the last column off most terminals."""
 
 
 @dataclass(frozen=True)
-class Request:
-    """`inputs` holds the files and folders, and what applies to every set."""
+class Destination:
+    """Where the results go, and any files that are made from DICOM."""
 
-    inputs: Inputs
-    hints: Hints
-    options: FitOptions
-    output: Output
+    out: Path
+    overwrite: bool
     dry_run: bool
-    no_register: bool
     keep_converted: Path | None
 
 
-def _with_kappa(each: ScanSet, inputs: Inputs, scratch: Path, journal: Journal) -> Inputs:
-    if "kappa" not in each.proposal.protocol.known:
-        return replace(inputs, kappa=None, kappa_scale=None, kappa_offset=None)
-    if inputs.kappa:
-        return inputs
-    if each.kappa is None:
-        cause = "no B1 map was found, so the nominal flip angles are used, and T1 may be biased."
-        journal.report(finding("no-kappa", cause, "If you have one, pass --kappa."))
-        return replace(inputs, kappa="1", kappa_scale=None, kappa_offset=None)
-    labels = tuple(series.label for series in each.kappa.files)
-    if each.kappa.method is None:
-        return replace(inputs, kappa=labels[0])
-    path = scratch / f"{each.name}_{each.kappa.method}.nii"
-    measured = measure_into(path, KappaMethod(each.kappa.method), labels, journal)
-    return replace(inputs, kappa=measured, kappa_scale=None, kappa_offset=None)
-
-
-def _has_moved(method: Method, inputs: Inputs, options: FitOptions, scratch: Path) -> bool:
-    quiet = Journal(muted=True)
-    lineup = checked_lineup(method.protocol, inputs, quiet)
-    with surveyed(lineup, budget(lineup, options, "nii.gz"), scratch, quiet):
-        return any(each.code == "motion" for each in quiet.findings)
-
-
-def _map_set(each: ScanSet, request: Request, scratch: Path, journal: Journal) -> None:
-    reasons = [journal.redact(reason) for reason in each.proposal.reasons]
-    folder, text = request.output.out / each.name, protocol_yaml(replace(each.proposal, reasons=reasons))
-    for found in each.proposal.findings:
-        journal.report(found)
-    inputs = replace(request.inputs, images=each.proposal.files, mask=request.inputs.mask or AUTO)
-    inputs = _with_kappa(each, inputs, scratch, journal)
-    method = Method(each.proposal.protocol, scratch / "protocol.yaml")
-    if not (request.no_register or inputs.registers) and has_extra("register"):
-        inputs = replace(inputs, register=_has_moved(method, inputs, request.options, scratch))
-
-    def revise(record: dict[str, Any]) -> dict[str, Any]:
-        named = {key: record[key] for key in ("command", "model", "images", "known", "mask")}
-        return record | journal.redact.within(named) | {"name": journal.redact(each.subject)}
-
-    lineup = checked_lineup(method.protocol, inputs, journal)
-    map_to_folder(
-        method, lineup, request.options, replace(request.output, out=folder), journal, {"protocol.yaml": text}, revise
-    )
-    if request.options.report:
-        from perk_cli.report.page import write_report
-
-        write_report(folder, None, None, None, True, journal)
-
-
-def _outcome(each: ScanSet, request: Request, scratch: Path, journal: Journal) -> tuple[str, str, str]:
-    """Never raises, whatever is wrong with this set: the others must go on."""
-    own = Journal(muted=True, flags=journal.flags, redact=journal.redact)
-    journal.note(f"mapping {each.name}")
+def _discovered(request: Request, to: Destination, scratch: Path, journal: Journal) -> Discovery:
+    names, outputs = request.inputs.images, [to.out, *filter(None, [to.keep_converted])]
     try:
-        _map_set(each, request, scratch, own)
-        state, detail = "done", ", ".join(each.proposal.protocol.latent)
-    except Exception as error:
-        cause = str(error) if isinstance(error, PerkError) else f"{type(error).__name__}: {error}"
-        state, detail = "failed", as_plain_text(journal.redact(tailored(cause, journal.flags)))
-    for found in own.findings:
-        journal.report(replace(found, message=f"{each.name}: {found.message}"))
-    if state == "failed":
-        log.error("%s: %s", each.name, detail)
-    codes = dict.fromkeys(found.code for found in own.findings if found.level == WARNING)
-    return each.name, state, detail + (f"; warnings: {listing(codes)}" if codes else "")
+        examinations = find_examinations(names, outputs, scratch, request.hints.volumes, journal)
+        if not examinations:
+            passed = "".join(f" {each.message}" for each in journal.findings)
+            raise PerkError(f"{listing(names)}: no DICOM or NIfTI image is here.{passed} Give the scanner's export.")
+        return make_jobs(examinations, request, journal)
+    except (PerkError, OSError) as error:
+        raise PerkError(journal.redact(str(error))) from None
 
 
-def _require_one_examination(request: Request, sets: list[ScanSet]) -> None:
-    """A file that the user names belongs to one person."""
-    files = [name for name in (request.inputs.kappa, request.inputs.mask) if name and Path(name).exists()]
-    if files and len({each.examination for each in sets}) > 1:
-        raise PerkError(
-            f"{files[0]}: it cannot serve several examinations. Map one at a time, or give a B1 map as a number."
-        )
-
-
-def _sorted(request: Request, scratch: Path, show: Callable[[str], None], journal: Journal) -> list[ScanSet]:
-    """Find and sort the files, and show the table."""
-    inputs, skipped = request.inputs, [request.output.out, *filter(None, [request.keep_converted])]
-    examinations = find_examinations(inputs.images, skipped, scratch, request.hints.volumes, journal)
-    if not examinations:
-        raise PerkError(f"{listing(inputs.images)}: no DICOM or NIfTI image is here. Give the scanner's export.")
-    sets: list[ScanSet] = []
-    rows = []
-    for examination in examinations:
-        own, unused = sort_examination(examination, request.hints, [each.name for each in sets], journal.redact)
-        sets += own
-        rows += series_rows(examination, own, unused)
-    cells = [[as_plain_text(journal.redact(tailored(cell, journal.flags))) for cell in row] for row in rows]
-    show(aligned(_HEADINGS, [[*row[:2], row[2][:40], *row[3:]] for row in cells]))
-    return sets
+def _table(found: Discovery, journal: Journal) -> str:
+    cells = [[as_plain_text(journal.redact(tailored(cell, journal.flags))) for cell in row] for row in found.rows]
+    return aligned(HEADINGS, [[*row[:2], row[2][:_WIDEST_DESCRIPTION], *row[3:]] for row in cells])
 
 
 def _keep(scratch: Path, target: Path) -> None:
@@ -141,28 +59,50 @@ def _keep(scratch: Path, target: Path) -> None:
             shutil.copyfile(path, temporary)
 
 
-def map_files(request: Request, show: Callable[[str], None], journal: Journal) -> None:
+def _run(task: Task, journal: Journal) -> tuple[str, str, str]:
+    """Run a task, and give its row of the closing table."""
+    journal.note(f"mapping {task.name}")
+    outcome = run_task(task)
+    outcome.tell(journal)
+    detail = outcome.detail if outcome.state == "failed" else ", ".join(task.job.protocol.latent)
+    codes = dict.fromkeys(each.code for each in outcome.findings if each.level == WARNING)
+    return task.name, outcome.state, detail + (f"; warnings: {listing(codes)}" if codes else "")
+
+
+def _clear_superseded(tasks: list[Task], to: Destination, journal: Journal) -> None:
+    for record in superseded(sorted(to.out.glob(f"*/{RECORD}")), {task.record for task in tasks}):
+        cause = f"{record.parent}: an earlier fit of images that are now in another folder"
+        if to.overwrite:
+            journal.report(finding("superseded", f"{cause}. It is moved to {set_aside(record, to.out)}."))
+        else:
+            journal.report(finding("older-results", f"{cause}."))
+
+
+def map_files(request: Request, to: Destination, show: Callable[[str], None], journal: Journal) -> None:
     """Sort the files, `show` what becomes of each series, and map every set."""
-    request = replace(request, hints=checked_hints(replace(request.hints, has_kappa=bool(request.inputs.kappa))))
-    if request.keep_converted and not request.output.overwrite and next(request.keep_converted.glob("exam*"), None):
-        raise PerkError(f"{request.keep_converted}: converted files are already there. Pass --overwrite.")
-    with tempfile.TemporaryDirectory(prefix="perk-") as name:
-        scratch = Path(name)
-        try:
-            sets = _sorted(request, scratch, show, journal)
-            _require_one_examination(request, sets)
-        except (PerkError, OSError) as error:
-            raise PerkError(journal.redact(str(error))) from None
-        if request.keep_converted and not request.dry_run:
-            _keep(scratch, request.keep_converted)
-        if not sets:
+    if to.keep_converted and not to.overwrite and next(to.keep_converted.glob("exam*"), None):
+        raise PerkError(f"{to.keep_converted}: converted files are already there. Pass --overwrite.")
+    request = replace(request, options=replace(request.options, report=has_extra("report")))
+    with tempfile.TemporaryDirectory(prefix="perk-") as scratch:
+        found = _discovered(request, to, Path(scratch), journal)
+        show(_table(found, journal))
+        if to.keep_converted and not to.dry_run:
+            _keep(Path(scratch), to.keep_converted)
+        if not found.jobs:
             raise PerkError("no set of these scans can be fitted. The table says why for each.")
-        if request.dry_run:
+        if to.dry_run:
             return
-        if not has_extra("report"):
+        if not request.options.report:
             journal.report(finding("no-page", "there will be no report."))
-        request = replace(request, options=replace(request.options, report=has_extra("report")))
-        outcomes = [_outcome(each, request, scratch, journal) for each in sets]
-    show("\n" + aligned((f"in {journal.redact(str(request.output.out))}", "state", "maps"), outcomes))
-    if failed := sum(state == "failed" for _, state, _ in outcomes):
-        raise PerkError(f"{failed} of {len(outcomes)} sets failed: see the table.")
+        layout = Folder(to.out, to.overwrite)
+        tasks = [Task(job.label.name, job, layout, journal.flags, journal.redact) for job in found.jobs]
+        rows = [_run(task, journal) for task in tasks]
+    _clear_superseded(tasks, to, journal)
+    broken = [each for each in found.refusals if each.is_fault]
+    for each in broken:
+        cause = as_plain_text(journal.redact(tailored(each.cause, journal.flags)))
+        rows.append((journal.redact(each.label.bids_name or each.label.examination), "failed", cause))
+    show("\n" + aligned((f"in {journal.redact(str(to.out))}", "state", "maps"), rows))
+    failed = sum(state == "failed" for _, state, _ in rows)
+    if failed:
+        raise PerkError(f"{failed} of {len(rows)} sets failed: see the table.")

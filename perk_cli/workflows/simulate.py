@@ -25,6 +25,7 @@ from perk_cli.simulation.images import noisy_images
 from perk_cli.simulation.objects import PhantomOptions, build_phantom
 
 _ONE_FILE_ABOVE = 64
+"""A scan of more images is a schedule, which scanners also export as one stack."""
 
 
 def _random_motion(grid: Grid, most_mm: float, most_deg: float, rng: np.random.Generator) -> tuple[Array, Array]:

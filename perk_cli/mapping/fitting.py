@@ -1,0 +1,96 @@
+"""From a lineup to maps and their record."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from perk_cli import __version__
+from perk_cli.checks.values import checked_survey
+from perk_cli.estimators.model import Model
+from perk_cli.estimators.protocol import Protocol
+from perk_cli.estimators.status import Status
+from perk_cli.files.model_file import digest, model_bytes
+from perk_cli.files.stores import Storage
+from perk_cli.load.image_set import ImageSet
+from perk_cli.load.lineup import Lineup
+from perk_cli.load.loading import load
+from perk_cli.load.survey import Survey
+from perk_cli.mapping.budget import Budget
+from perk_cli.mapping.method import Method
+from perk_cli.mapping.rates import rate_names
+from perk_cli.mapping.voxels import Mapped, map_images, start_fitter
+from perk_cli.runtime.journal import Journal
+
+
+@contextmanager
+def surveyed(
+    lineup: Lineup, allowed: Budget, scratch: Path, journal: Journal
+) -> Iterator[tuple[ImageSet, Survey, Storage]]:
+    """The loaded images, their survey and their storage, which are valid inside the block."""
+    threads = allowed.options.threads
+    if allowed.on_disk:
+        journal.note(f"working slab by slab through a scratch file, on {threads} threads")
+    with closing(Storage(scratch if allowed.on_disk else None)) as storage:
+        image_set = load(lineup, storage, scratch, threads, journal)
+        with journal.stage("survey"):
+            found = checked_survey(image_set, lineup.inputs, storage, threads, journal)
+        yield image_set, found, storage
+
+
+@contextmanager
+def mapped_files(
+    method: Method, lineup: Lineup, allowed: Budget, scratch: Path, journal: Journal
+) -> Iterator[tuple[Mapped, dict[str, Any]]]:
+    """The maps, valid inside the block, and the run's record so far."""
+    options = allowed.options
+    fitter = method.early_fitter(options, journal)
+    with surveyed(lineup, allowed, scratch, journal) as (image_set, found, storage):
+        fitter = fitter or start_fitter(method.estimator(image_set, found, options.threads, journal), options)
+        estimator = fitter.estimator
+        mapped = map_images(image_set, found, fitter, options, storage, journal)
+        protocol = estimator.forward.protocol
+        sha256 = method.sha256 or (digest(model_bytes(estimator)) if isinstance(estimator, Model) else None)
+        record = {
+            "version": __version__,
+            "command": ["perk", *sys.argv[1:]],
+            "method": "vpm" if method.grid_search else "perk",
+            "protocol": protocol.as_data(),
+            "model": str(method.path),
+            "model_hash": sha256,
+            "images": {
+                m.image.name: {
+                    "file": m.volume.source.label,
+                    "volume": m.volume.index,
+                    "matched_by": m.by,
+                    "gain": gain,
+                }
+                for m, gain in zip(lineup.matches, lineup.gains, strict=True)
+            },
+            "known": {name: image_set.names[name] for name in image_set.known},
+            "mask": found.mask_name,
+            "kappa_scale": found.kappa_units.scale if "kappa" in image_set.known else None,
+            "kappa_offset": found.kappa_units.offset if "kappa" in image_set.known else None,
+            "sigma": mapped.sigma,
+            "sigma_source": mapped.sigma_source,
+            "rician": options.lifts_floor,
+            "coils": mapped.coils,
+            "whole_scan": mapped.whole_scan,
+            "registration": image_set.registration,
+            "back_end": fitter.back_end,
+            "threads": options.threads,
+            "units": {name: _unit(protocol, name) for name in mapped.maps if name != "status"},
+            "status_codes": {code.key: code.value for code in Status},
+            "counts": mapped.counts,
+            "summary": mapped.summary,
+            "curves": mapped.curves(),
+        }
+        yield mapped, record
+
+
+def _unit(protocol: Protocol, name: str) -> str:
+    name = name.removesuffix("_sd")
+    if name in rate_names(protocol.latent).values():
+        return "1/s"
+    return "arbitrary" if name in ("M0", "residual") else protocol.unit(name) or "ratio"

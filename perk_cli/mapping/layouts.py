@@ -1,0 +1,166 @@
+"""The two layouts of one result: a folder of maps, and a BIDS derivative."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from perk_cli.checks.headers import is_t2_star
+from perk_cli.estimators.status import Status
+from perk_cli.files.atomic import ResultSet, json_text
+from perk_cli.files.bids_outputs import RECORD_SUFFIX, map_stem, source_uri
+from perk_cli.files.images import split_name, write_image
+from perk_cli.files.nifti import write_nifti
+from perk_cli.files.record import RECORD, report_names
+from perk_cli.files.stores import Voxels
+from perk_cli.files.text import tsv
+from perk_cli.load.job import Job, Label
+from perk_cli.load.lineup import Lineup
+from perk_cli.mapping.voxels import float_maps
+from perk_cli.runtime.options import AUTO
+
+PROTOCOL_FILE = "protocol.yaml"
+
+
+@dataclass(frozen=True)
+class Result:
+    """A Job's maps, with the record of how they were made."""
+
+    job: Job
+    lineup: Lineup
+    maps: dict[str, Voxels]
+    record: dict[str, Any]
+    warnings: list[str]
+    threads: int
+
+
+class Layout(ABC):
+    """Where a Job's results go, and in what form."""
+
+    overwrite: bool
+
+    @abstractmethod
+    def record_path(self, job: Job) -> Path:
+        """The record of the run, beside which the other files lie."""
+
+    @abstractmethod
+    def format(self, lineup: Lineup) -> str:
+        """The maps' format."""
+
+    @abstractmethod
+    def planned(self, job: Job, lineup: Lineup) -> list[str]:
+        """The files to come, so that a clash is refused before the work."""
+
+    @abstractmethod
+    def write(self, result: Result, results: ResultSet) -> dict[str, Any]:
+        """Write every file but the record, and return the keys of the record that depend on the layout."""
+
+
+def _map_names(job: Job) -> list[str]:
+    return [*float_maps(job.protocol, job.options), "status"]
+
+
+@dataclass(frozen=True)
+class Folder(Layout):
+    """T1.nii.gz and so on, in ms. A Job with a name gets a folder of that name within `out`."""
+
+    out: Path
+    overwrite: bool = False
+    form: str | None = None
+
+    def record_path(self, job: Job) -> Path:
+        return self.out / job.label.name / RECORD
+
+    def format(self, lineup: Lineup) -> str:
+        return self.form or lineup.reference.format
+
+    def _files(self, job: Job, lineup: Lineup) -> dict[str, str]:
+        return {name: f"{name}.{self.format(lineup)}" for name in _map_names(job)}
+
+    def planned(self, job: Job, lineup: Lineup) -> list[str]:
+        names = list(self._files(job, lineup).values())
+        if job.protocol_text:
+            names.append(PROTOCOL_FILE)
+        if job.options.report:
+            names.append(report_names(RECORD)[0])
+        return names
+
+    def write(self, result: Result, results: ResultSet) -> dict[str, Any]:
+        job, lineup = result.job, result.lineup
+        files = self._files(job, lineup)
+        for name, values in result.maps.items():
+            unit = result.record["units"].get(name, "")
+            write_image(results.path(files[name]), self.format(lineup), lineup.grid, name, values, result.threads, unit)
+        if job.protocol_text:
+            results.write_text(PROTOCOL_FILE, job.protocol_text)
+        if not job.label.name:
+            return {"maps": files}
+        visit = [f"{key}-{value}" for key, value in job.label.entities if key in ("sub", "ses")]
+        return {"maps": files, "name": "_".join(visit) or job.label.examination}
+
+
+@dataclass(frozen=True)
+class Derivative(Layout):
+    """sub-01/anat/sub-01_T1map.nii.gz and so on below `root`, in seconds. Inputs are named from `source_root`."""
+
+    root: Path
+    source_root: Path
+    overwrite = True
+
+    def record_path(self, job: Job) -> Path:
+        return self.record_of(job.label)
+
+    def record_of(self, label: Label) -> Path:
+        """The record of the fit that is called so, whether or not it has a Job."""
+        folders = [f"{key}-{value}" for key, value in label.entities if key in ("sub", "ses")]
+        return self.root.joinpath(*folders, "anat", f"{label.bids_name}{RECORD_SUFFIX}")
+
+    def format(self, lineup: Lineup) -> str:
+        return "nii.gz"
+
+    def _stems(self, job: Job, lineup: Lineup) -> dict[str, str]:
+        true_names = {name: name for name in _map_names(job)}
+        if is_t2_star(lineup):  # BIDS keeps T2map for the true T2
+            true_names |= {
+                name: name.replace("2", "2star") for name in true_names.keys() & {"T2", "T2_sd", "R2", "R2_sd"}
+            }
+        return {name: map_stem(job.label.entities, true) for name, true in true_names.items()}
+
+    def planned(self, job: Job, lineup: Lineup) -> list[str]:
+        return [f"{stem}.nii.gz" for stem in self._stems(job, lineup).values()]
+
+    def _sidecar(self, result: Result) -> dict[str, Any]:
+        """What the sidecars of all the maps say."""
+        job, inputs = result.job, result.job.inputs
+        used = [*dict.fromkeys(str(match.volume.source.path) for match in result.lineup.matches)]
+        used += [name for name in (inputs.kappa, *inputs.kappa_scans) if name and split_name(name)[0].is_file()]
+        return {
+            "Sources": [source_uri(self.source_root, name) for name in used],
+            "SkullStripped": inputs.mask not in (None, AUTO),
+            "EstimationAlgorithm": "PERK, refined by least squares" if job.protocol.training.refine else "PERK",
+            "EstimationReference": "Nataraj, Nielsen, Scott and Fessler, IEEE TMI 37(9), 2018",
+            "B1Correction": job.kappa_source,
+            "Warnings": result.warnings,
+        }
+
+    def write(self, result: Result, results: ResultSet) -> dict[str, Any]:
+        job, record = result.job, result.record
+        stems, common = self._stems(job, result.lineup), self._sidecar(result)
+        in_ms = {name for name, unit in record["units"].items() if unit == "ms"}
+        units = record["units"] | dict.fromkeys(in_ms, "s")
+        for name, values in result.maps.items():
+            scale = 1e-3 if name in in_ms else 1
+            write_nifti(
+                results.path(f"{stems[name]}.nii.gz"), result.lineup.grid, [values], True, result.threads, scale
+            )
+            own = {"Units": units[name]} if name in units else {}
+            results.write_text(f"{stems[name]}.json", json_text(own | common))
+        codes = [(code.value, code.key) for code in Status]
+        results.write_text(f"{stems['status']}.tsv", tsv(("index", "name"), codes))
+        return {
+            "units": units,
+            "summary": {name: value / 1000 if name in in_ms else value for name, value in record["summary"].items()},
+            "name": job.label.bids_name,
+            "subject": job.label.subject,
+            "maps": {name: f"{stem}.nii.gz" for name, stem in stems.items()},
+        }
