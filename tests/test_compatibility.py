@@ -1,25 +1,30 @@
-"""What was released keeps working. The fixtures come from that release, and are never edited."""
+"""What was released keeps working. The fixtures v1 come from commit b0d6d0c and v2 from cbad81d. None is edited."""
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import perk_cli
 from perk_cli import load_protocol
-from tests.helpers import FILES, ROOT, glob, perk, process, read, record, refused
+from tests.helpers import FILES, NAMES, ROOT, edit_json, glob, perk, process, read, record, refused
 from tests.surface import surface
 
 FIXTURES = ROOT / "tests/fixtures"
-CONFIGS = "cpmg fisp ir myelin_dess paper se spgr_bssfp spgr_dess vfa vfa_spoiling"
+CONFIGS = "cpmg fisp ir myelin_dess paper se spgr_bssfp spgr_dess vfa vfa_spoiling "
+CONFIGS += "design megre molli mp2rage mpm spin_lock vtr"
 RECORD_KEYS = (
     "version command method protocol model model_hash images known mask kappa_scale sigma sigma_source rician threads "
-    "units status_codes counts summary maps warnings seconds peak_memory_mb outputs"
+    "units status_codes counts summary maps warnings seconds peak_memory_mb outputs "
+    "kappa_offset coils whole_scan registration back_end curves findings"
 )
-STATUS = "fitted outside_mask unusable_input kappa_out_of_range at_bound not_converged clipped"
+STATUS = "fitted outside_mask unusable_input kappa_out_of_range at_bound not_converged clipped ambiguous"
 
 
 def lost(released, now, path=""):
@@ -33,13 +38,16 @@ def lost(released, now, path=""):
                 found.append(f"{path}/{key} is newly required")
         return found
     if isinstance(released, list):
+        if path.endswith("/choices") and not now:  # any value is now taken
+            return []
         return [f"{path} lacks {item}" for item in released if item not in now]
     relaxed = path.endswith("/required") and not now
     return [] if released == now or relaxed else [f"{path} was {released}"]
 
 
-def test_flags_python_names_and_protocol_keys():
-    assert lost(json.loads((FIXTURES / "v1_surface.json").read_text()), surface()) == []
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_flags_python_names_and_protocol_keys(release):
+    assert lost(json.loads((FIXTURES / f"{release}_surface.json").read_text()), surface()) == []
 
 
 def test_the_comparison_sees_a_loss():
@@ -71,6 +79,42 @@ def test_output_names(scan):
     ends += ["desc-residual_param.nii.gz", "run.json", "report.html"]
     assert {path.name for path in glob("*", "out/sub-1/anat")} >= {f"sub-1_{end}" for end in ends}
     assert {path.name for path in glob("*", "out")} >= {"group.tsv", "group.html", "dataset_description.json"}
+
+
+def test_the_folders_and_files_of_perk_map(scan):
+    for number, name in enumerate(NAMES[:2], start=3):
+        edit_json(f"{name}.json", SeriesNumber=number)
+    shutil.rmtree("truth")
+    for name in NAMES[:2]:
+        for end in (".nii.gz", ".json"):
+            Path("in/sub-7/ses-a/anat").mkdir(parents=True, exist_ok=True)
+            shutil.copy(name + end, f"in/sub-7/ses-a/anat/sub-7_ses-a_flip-{name[4:]}_VFA{end}")
+    table = perk("map . --uncertainty --rates").stdout
+    assert re.match(r"exam +series +description +images +what it is +used for\n", table)
+    assert {path.name for path in glob("*", "perk_maps")} == {"exam1_spgr_dess_series3", "sub-7_ses-a_spgr_series3"}
+    folder = Path("perk_maps/exam1_spgr_dess_series3")
+    maps = [f"{name}{end}.nii.gz" for name in ("M0", "T1", "T2", "R1", "R2") for end in ("", "_sd")]
+    others = ["residual.nii.gz", "status.nii.gz", "protocol.yaml", "report.html", "run.json"]
+    assert {path.name for path in folder.iterdir()} >= {*maps, *others}
+    assert set(record(folder)) >= {*RECORD_KEYS.split(), "name"}
+    assert set(record(folder)["images"]["dess_e1"]) >= {"file", "volume", "matched_by", "gain"}
+    assert record(folder)["name"] == "exam1"
+    assert load_protocol(folder / "protocol.yaml") == load_protocol(FIXTURES / "v2_protocol.yaml")
+
+
+STORED = json.loads((FIXTURES / "v2_maps.json").read_text())
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_stored_model_gives_the_maps_that_its_release_gave(name):
+    stored = STORED[name]
+    images = np.array(stored["images"])
+    if stored["imaginary"]:
+        images = images + 1j * np.array(stored["imaginary"])
+    maps = perk_cli.estimate(perk_cli.load_model(FIXTURES / f"v2_{name}.h5"), images, known=stored["known"])
+    assert maps.maps.keys() == stored["maps"].keys()
+    for key, values in stored["maps"].items():
+        assert maps[key] == pytest.approx(values, rel=1e-3)
 
 
 @pytest.mark.parametrize("source", [FIXTURES / "v1_plug_in", ROOT / "examples/saturation_recovery"], ids=["v1", "now"])

@@ -39,7 +39,7 @@ from tests.sequences import test_mp2rage
 
 SCENARIOS = {}
 # Their remedies are followed in the tests of those commands.
-ELSEWHERE = {"few-images", "no-images", "no-kappa", "no-page", "not-converted"}
+ELSEWHERE = {"few-images", "no-images", "no-kappa", "no-page", "not-converted", "unreadable", "older-results"}
 
 
 def scenario(code):
@@ -115,7 +115,7 @@ def dess_alone():
         write(f"e{echo}", M0, gre(30, 25, te, SequenceName="*de3d2", EchoNumber=echo))
     yield "init --out - e1.json e2.json"
     yield "init e1.json e2.json --fix t1=1200"
-    assert "t1: 1200" in Path("protocol.yaml").read_text()
+    assert "T1: 1200" in Path("protocol.yaml").read_text()
 
 
 @scenario("not-magnitude")
@@ -436,6 +436,21 @@ def two_inversion_times():
         yield estimate([write(f"ti{ti}", noisy(ir(ti))) for ti in times], kappa=None)
         far_off = abs(read("perk_maps/T1.nii.gz") / T1 - 1) > 0.2
         assert not (far_off & OBJECT & (read("perk_maps/status.nii.gz") == 0)).any()
+
+
+@scenario("unused-option")
+def a_setting_of_another_sequence():
+    files = " ".join(vfa())
+    yield f"init --out - {files} --set ti_ms=100"
+    yield f"init --out - {files}"
+
+
+@scenario("unused-option")
+def a_scale_with_no_map():
+    protocol({"sequence": "se", "te_ms": [10, 50]}, "T2")
+    files = [write(f"te{te}", noisy(M0 * np.exp(-te / T2))) for te in (10, 50)]
+    yield estimate(files, "--kappa-scale 800", kappa=None)
+    yield estimate(files, kappa=None)
 
 
 @scenario("outside-prior")

@@ -17,7 +17,7 @@ from tests.helpers import FILES, PERK, glob, perk, process, record, refused
 SABOTAGE = """
 import os, pathlib, signal, sys
 from perk_cli.commands.main import main
-from perk_cli.mapping import folder as estimate
+from perk_cli.mapping import layouts as estimate
 where, count, number = sys.argv[1], int(sys.argv[2]), getattr(signal, sys.argv[3])
 del sys.argv[1:4]
 owner = {"write_image": estimate, "replace": pathlib.Path}[where]

@@ -10,8 +10,9 @@ import pytest
 
 from perk_cli.files.sidecars import read_sidecar
 from tests import bloch
-from tests.helpers import DATA, needs_shared, perk, validate
+from tests.helpers import DATA, needs_shared, perk, refused, validate
 from tests.phantom import AFFINE, LABELS, M0, T1, T2, X, assert_right, gre, ir, noisy, spgr, write
+from tests.roads import assert_one_result, by_steps
 
 T2STAR, MTSAT = 0.7 * T2, np.array([1, 4.0, 2, 0.5])[LABELS]
 TRUTH = {"T1map": T1 / 1e3, "T2map": T2 / 1e3, "T2starmap": T2STAR / 1e3, "R1map": 1e3 / T1, "MTsat": MTSAT}
@@ -79,6 +80,10 @@ def test_each_layout_gives_right_maps_and_valid_bids(name):
     assert warned == {"mp2rage": {"no-kappa"}, "mpm": {"no-kappa"}, "mp2rageme": {"assumed-value"}}.get(name, set())
     perk("batch raw out group")
     validate("out")
+    perk("map raw --no-register --uncertainty --rates")
+    (folder,) = Path("perk_maps").iterdir()
+    assert_one_result(folder, record)
+    assert_one_result(by_steps(Path("raw").glob("sub-*/*/*.nii*"), "--uncertainty --rates"), record)
 
 
 def test_other_collections_change_neither_the_names_nor_the_status_of_vfa():
@@ -89,3 +94,13 @@ def test_other_collections_change_neither_the_names_nor_the_status_of_vfa():
     assert "--set ti_ms=VALUE" in perk("batch raw out participant --mask auto").stderr
     assert_right(path="out/sub-1/anat/sub-1_T1map.nii.gz", unit=1000)
     assert_right(truth=T2STAR, path="out/sub-1/anat/sub-1_desc-MEGRE_T2starmap.nii.gz", unit=1000)
+
+
+@needs_shared
+def test_a_layout_with_a_b1_map_alone_gives_no_fit_by_any_road():
+    shutil.copytree(DATA / "bids_layouts/qmri_tb1tfl", "raw", copy_function=shutil.copyfile)
+    for path in Path("raw").glob("sub-*/*/*.nii*"):
+        nib.save(nib.Nifti1Image(M0.astype(np.float32), AFFINE), path)
+    refused("batch raw out participant", says="image for 01")
+    refused("map raw", says="no set")
+    refused("init raw", says="no scan to fit")

@@ -1,16 +1,22 @@
 """What every registered sequence must do."""
 
+import ast
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pydantic import ValidationError
 
+import perk_cli
+from perk_cli import PerkError, load_protocol
 from perk_cli.engine.derivative import derivative
 from perk_cli.engine.graph import Untraceable
 from perk_cli.engine.kernel import Kernel
+from perk_cli.physics.signal_model import SignalModel
 from perk_cli.physics.tissue import Tissue
 from perk_cli.sequences.registry import BUILT_IN
 
@@ -101,3 +107,62 @@ def test_it_depends_on_each_declared_parameter_and_changes_none(name):
 def test_settings_survive_json(name):
     scan, _ = build(name)
     assert type(scan).model_validate_json(scan.model_dump_json()) == scan
+
+
+OTHER_VALUES = {
+    "slice_profile": {"time_bandwidth": 2},
+    "refocus_profile": {"time_bandwidth": 4},
+    "te_ms": 1.5,
+    "ti_ms": 60,
+    "spoil_deg": 50,
+    "spoiler_mt_per_m": 40,
+    "spoiler_ms": 2,
+    "mt": True,
+    "phase_cycle_deg": [90, 270],
+    "spacing_ms": 5,
+    "refocus_deg": 150,
+    "slice_delay_ms": 50,
+    "train_ms": 100,
+    "signed": True,
+    "uni_only": True,
+    "complex": False,
+}
+
+
+def test_an_optional_key_has_an_effect_or_is_refused(name):
+    plain, values = build(name)
+    values = {"T2": 50, "MTsat": 2, "ti_delay": 50, "refocus_width": 1} | values
+
+    def outcome(scan):
+        model = SignalModel.model_construct(scans=(scan,), latent={})
+        return model.amplitudes(values).tolist(), [image.signed for image in model.images]
+
+    optional = {key for key, field in type(plain).model_fields.items() if not field.is_required()} - {"name"}
+    for key in optional:
+        try:
+            changed = type(plain).model_validate({"sequence": name, **EXAMPLES[name], key: OTHER_VALUES[key]})
+        except ValidationError:
+            continue
+        assert outcome(changed) != outcome(plain), key
+
+
+def test_a_second_pool_changes_the_signal_or_is_refused(name):
+    scan, values = build(name)
+    fixed = {key: float(each[0]) for key, each in values.items() if key not in ("T1", "T2")}
+    for key, fast, slow in (("T1", 400, 1000), ("T2", 20, 80)):
+        fixed |= {f"{key}_fast": fast, f"{key}_slow": slow} if key in values else {}
+    data = {"scans": [scan], "pools": 2, "latent": {"fraction": {"prior": "uniform", "range": [0, 1]}}, "fixed": fixed}
+    if not values.keys() & {"T1", "T2"}:
+        with pytest.raises(PerkError, match="pools: two pools differ in T1 or T2"):
+            load_protocol(data)
+        return
+    signals = load_protocol(data).amplitudes({"fraction": np.array([0.1, 0.6])})
+    assert not np.allclose(signals[:, 0], signals[:, 1], rtol=1e-3, atol=0)
+
+
+def test_no_module_outside_the_sequences_compares_its_name(name):
+    package = Path(perk_cli.__file__).parent
+    for path in package.rglob("*.py"):
+        if path.parent.name != "sequences":
+            compared = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Compare)]
+            assert not [n for node in compared for n in ast.walk(node) if getattr(n, "value", None) == name], path
