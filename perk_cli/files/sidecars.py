@@ -75,7 +75,7 @@ class Sidecar:
     def numbers(self, key: str) -> list[float]:
         """A key's values: none, one, or one for each volume. Numbers may be strings."""
         value = self.fields.get(key)
-        if value in (None, "", "n/a"):
+        if value is None or value in ("", "n/a"):
             return []
         try:
             found = [

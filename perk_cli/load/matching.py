@@ -4,6 +4,8 @@ import re
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
 
 from perk_cli.files.grid import by_grid
 from perk_cli.files.identity import UNI
@@ -11,13 +13,12 @@ from perk_cli.files.images import split_name, stem
 from perk_cli.files.series import natural_key
 from perk_cli.files.sidecars import KEYS
 from perk_cli.files.source import Source
+from perk_cli.load.agreement import Agreement, contradicts, gaps, ruled_out
 from perk_cli.load.opening import Opened, Volume
 from perk_cli.physics.acquisition import Image
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.findings import Finding, finding, refusal
 from perk_cli.runtime.journal import Journal
-from perk_cli.sequences.recognition import describing, rules_out
-from perk_cli.sequences.registry import conventions_of
 
 BY_ORDER = "order"
 _REGISTERED = "(?:co)?(?:reg|flirt|moco|mcf|warped|aligned|realigned|resliced|registered)"
@@ -56,48 +57,27 @@ def _tokens(text: str) -> str:
     return "_" + "_".join(re.findall(r"[^\W_]+", text.casefold())) + "_"
 
 
-def _gaps(volume: Volume, image: Image) -> dict[str, float]:
-    """For each setting that both state, their difference in tolerances: 0.5%, and at least 0.051."""
-    return {
-        key: min(abs(value - allowed) / max(0.005 * abs(allowed), 0.051) for allowed in image.settings[key])
-        for key, value in volume.settings.items()
-        if key in image.settings
-    }
+class _Names:
+    """The images by their own names and by their scans', as tokens."""
 
+    def __init__(self, names: list[tuple[str, str]]) -> None:
+        self._columns: tuple[dict[str, list[int]], ...] = (defaultdict(list), defaultdict(list))
+        for index, pair in enumerate(names):
+            for column, name in zip(self._columns, pair, strict=True):
+                column[name].append(index)
 
-def _ruled_out(volume: Volume, image: Image) -> bool:
-    switches = conventions_of(image.sequence).switches
-    unforeseen = any(volume.settings.get(key) and key not in image.settings for key in switches)
-    return unforeseen or rules_out(volume.series.identity.kind, image.sequence)
-
-
-def _contradicts(volume: Volume, image: Image) -> bool:
-    return _ruled_out(volume, image) or max(_gaps(volume, image).values(), default=0) > 1
-
-
-def _by_sidecar(volume: Volume, images: list[Image]) -> set[int] | None:
-    """The images that the sidecar allows, or None if it says nothing of them."""
-    possible = [index for index, image in enumerate(images) if not _ruled_out(volume, image)]
-    gaps = {index: _gaps(volume, images[index]) for index in possible}
-    if not any(gaps.values()):
-        return None if len(possible) == len(images) else set(possible)
-    worst = {index: max(each.values(), default=1.0) for index, each in gaps.items()}
-    limit = min(1, min(worst.values()) + 1e-6)
-    allowed = {index for index, gap in worst.items() if gap <= limit}
-    usual = describing(volume.series.identity.kind)[:1]
-    return {index for index in allowed if images[index].sequence in usual} or allowed
-
-
-def _by_name(name: str, volumes: int, names: list[tuple[str, str]]) -> tuple[set[int], bool]:
-    """The images whose name, or else whose scan's name, is a whole token; and whether it was their own."""
-    tokens = _tokens(name)
-    for column in (0, 1) if volumes == 1 else (1,):
-        found = {index: pair[column] for index, pair in enumerate(names) if pair[column] in tokens}
-        distinct = set(found.values())
-        longest = {i for i, own in found.items() if not any(own != other and own in other for other in distinct)}
-        if longest and volumes in (1, len(longest)):
-            return longest, column == 0
-    return set(), False
+    def within(self, name: str, volumes: int) -> tuple[frozenset[int], bool]:
+        """The images whose name, or else whose scan's name, is a whole token; and whether it was their own."""
+        tokens = _tokens(name)
+        cuts = [place for place, letter in enumerate(tokens) if letter == "_"]
+        runs = {tokens[start : stop + 1] for start, stop in combinations(cuts, 2)}
+        for number in (0, 1) if volumes == 1 else (1,):
+            found = {run for run in runs if run in self._columns[number]}
+            longest = [own for own in found if not any(own != other and own in other for other in found)]
+            indices = frozenset(index for own in longest for index in self._columns[number][own])
+            if indices and volumes in (1, len(indices)):
+                return indices, number == 0
+        return frozenset(), False
 
 
 def _contradiction(volume: Volume, image: Image) -> PerkError:
@@ -106,10 +86,10 @@ def _contradiction(volume: Volume, image: Image) -> PerkError:
         shown = f"{value / 1000:g} s ({value:g} ms)" if seconds else f"{value:g}"
         return f"{KEYS[key][0][-1]} {shown} where the protocol's {image.name} has {key} {image.settings[key][0]:g}"
 
-    if _ruled_out(volume, image):
+    if ruled_out(volume, image):
         cause = f"{volume.label}: it is {volume.series.identity}, but the protocol's {image.name} is {image.sequence}."
         return refusal("wrong-sequence", cause)
-    differences = " and ".join(stated(key) for key, gap in _gaps(volume, image).items() if gap > 1)
+    differences = " and ".join(stated(key) for key, gap in gaps(volume, image).items() if gap > 1)
     return PerkError(
         f"{volume.label}: its sidecar {volume.sidecar.paths[-1].name} has {differences}. "
         "Correct the protocol or the sidecar. To go by names and order alone, pass --ignore-sidecars."
@@ -155,22 +135,24 @@ class _Matcher:
     def __init__(self, images: list[Image], volumes: list[Volume]) -> None:
         self.images = images
         self.doubt: Finding | None = None
-        self.names = _searched_names(images, volumes)
+        self.names = _Names(_searched_names(images, volumes))
+        self._open = set(range(len(images)))
         self.matches: dict[int, Match] = {}
-        self.options: dict[Volume, set[int] | None] = {}
+        self.options: dict[Volume, frozenset[int] | None] = {}
         self.misnamed: dict[Volume, int] = {}
         by_source = {v.source: (v.name, len(v.series.volumes)) for v in volumes}
-        named_by_source = {source: _by_name(*pair, self.names) for source, pair in by_source.items()}
-        sure = []
+        named_by_source = {source: self.names.within(*pair) for source, pair in by_source.items()}
+        sure, agreement = [], Agreement(images)
+        common = cache(frozenset.intersection)  # many volumes ask the same
         for volume in volumes:
-            allowed = _by_sidecar(volume, images)
+            allowed = agreement.allowed(volume)
             named, exactly = named_by_source[volume.source]
             if exactly and allowed is not None:
-                if _contradicts(volume, images[min(named)]):
+                if contradicts(volume, images[min(named)]):
                     self.misnamed[volume] = min(named)
                 else:  # a sparse sidecar may fit another image better, but it does not speak against the name
                     allowed |= named
-            options = (named or None) if allowed is None else (allowed & named or allowed)
+            options = (named or None) if allowed is None else (common(allowed, named) or allowed)
             self.options[volume] = options
             if options and len(options) == 1:
                 sure.append((min(options), volume, "sidecar" if options == allowed else "name"))
@@ -179,7 +161,7 @@ class _Matcher:
 
     @property
     def missing(self) -> list[int]:
-        return [index for index in range(len(self.images)) if index not in self.matches]
+        return sorted(self._open)
 
     def _assign(self, index: int, volume: Volume, by: str) -> None:
         if index in self.matches:
@@ -188,11 +170,13 @@ class _Matcher:
                 raise _contradiction(doubled, self.images[self.misnamed[doubled]])
             raise _doubled(first, volume, self.images[index], by)
         self.matches[index] = Match(self.images[index], volume, by)
+        self._open.remove(index)
         del self.options[volume]
 
-    def _open_to(self, volume: Volume) -> set[int]:
+    def _may_be(self, volume: Volume, indices: set[int]) -> bool:
+        """Whether a volume may be any of these images, which are all open."""
         options = self.options[volume]
-        return set(self.missing) if options is None else options - set(self.matches)
+        return bool(indices) if options is None else not indices.isdisjoint(options)
 
     def by_spelling(self) -> None:
         """Names such as FA5 or e10 count only if they settle every open image of a scan, one file each."""
@@ -205,7 +189,8 @@ class _Matcher:
                 ]
                 if not wanted or None in values or len(set(values)) < len(values):
                     continue
-                numbers = {v: _spelt(v, key) for v in self.options if self._open_to(v) & set(wanted)}
+                places, indices = dict(zip(values, wanted, strict=True)), set(wanted)
+                numbers = {v: _spelt(v, key) for v in self.options if self._may_be(v, indices)}
                 spelt = [(volume, number) for volume, number in numbers.items() if number is not None]
                 if key == "echo" and len({number for _, number in spelt}) == len(spelt) == len(values):
                     # Echoes keep their order, whatever the scanner's numbers are.
@@ -213,31 +198,32 @@ class _Matcher:
                     spelt = [(volume, value or 0) for (volume, _), value in zip(ranked, values, strict=True)]
                 if len(spelt) == len(values) and {number for _, number in spelt} == set(values):
                     for volume, number in spelt:
-                        if wanted[values.index(number)] in self._open_to(volume):
-                            self._assign(wanted[values.index(number)], volume, "name")
+                        if self._may_be(volume, {places[number]}):
+                            self._assign(places[number], volume, "name")
 
     def by_order_among_alike(self) -> None:
         groups: dict[frozenset[int], list[Volume]] = defaultdict(list)
+        still_open = cache(frozenset(self._open).intersection)
         for volume, options in self.options.items():
             if options:
-                groups[frozenset(self._open_to(volume))].append(volume)
+                groups[still_open(options)].append(volume)
         for indices, volumes in sorted(groups.items(), key=lambda group: len(group[0])):
-            left = sorted(indices - set(self.matches))
+            left = sorted(self._open.intersection(indices))
             if len(volumes) == len(left):
                 for index, volume in zip(left, volumes, strict=True):
                     self._assign(index, volume, BY_ORDER)
 
     def by_order(self) -> None:
         missing = self.missing
-        volumes = [volume for volume in self.options if self._open_to(volume)]
-        strays = [volume for volume, options in self.options.items() if options == set()]
+        volumes = [volume for volume in self.options if self._may_be(volume, self._open)]
+        strays = [volume for volume, options in self.options.items() if options == frozenset()]
         for volume, index in self.misnamed.items():
             if index in missing:
                 raise _contradiction(volume, self.images[index])
         if strays and len(volumes) < len(missing):
-            pairs = [(v, self.images[i]) for v in strays for i in missing if _contradicts(v, self.images[i])]
+            pairs = [(v, self.images[i]) for v in strays for i in missing if contradicts(v, self.images[i])]
             if pairs:
-                raise _contradiction(*min(pairs, key=lambda pair: sum(min(g, 1e3) for g in _gaps(*pair).values())))
+                raise _contradiction(*min(pairs, key=lambda pair: sum(min(g, 1e3) for g in gaps(*pair).values())))
         names = listing(self.images[index].name for index in missing)
         if len(volumes) < len(missing):
             given = f"only {listing(v.label for v in volumes)}" if volumes else "no file"
@@ -245,7 +231,7 @@ class _Matcher:
                 f"too few images: the protocol has {len(self.images)}, and {given} is left for {names}. "
                 "Add what is missing, or correct the protocol."
             )
-        if len(volumes) > len(missing) or any(i not in self._open_to(v) for i, v in zip(missing, volumes, strict=True)):
+        if len(volumes) > len(missing) or any(not self._may_be(v, {i}) for i, v in zip(missing, volumes, strict=True)):
             raise PerkError(
                 f"cannot tell which of {listing(v.label for v in volumes)} is {names}. Give only those "
                 f"{len(missing)} in that order, or put each one's setting (FA5, TI400, TE20) in its name. "
@@ -273,7 +259,7 @@ def _matched(images: list[Image], volumes: list[Volume], refusals: dict[str, Per
     if matcher.missing:
         # A file that was set aside may be the missing image, so the order of the rest means nothing.
         def is_named(name: str) -> bool:
-            return bool(_by_name(stem(split_name(name)[0]), 1, matcher.names)[0] & set(matcher.missing))
+            return bool(matcher.names.within(stem(split_name(name)[0]), 1)[0] & set(matcher.missing))
 
         if refusals:
             raise refusals[max(refusals, key=is_named)]
