@@ -2,9 +2,7 @@
 
 import copy
 import ctypes
-import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,34 +11,11 @@ from numpy.typing import DTypeLike, NDArray
 from perk_cli.engine import llvm_text
 from perk_cli.engine.arithmetic import as_float
 from perk_cli.engine.graph import Graph
+from perk_cli.engine.target import Target, host, machine_for, require_executable_memory
 from perk_cli.engine.traced import traced
 
 Function = Callable[[Any], Sequence[Any]]
 """From a traced array with a row for each input, to one row for each output."""
-
-
-@dataclass(frozen=True)
-class Target:
-    """A kind of CPU, as LLVM names it. 16 lanes fill one AVX-512 register, and keep two of AVX2 busy."""
-
-    triple: str
-    cpu: str
-    features: str = ""
-    width: int = 16
-
-
-def host() -> Target:
-    """This machine's CPU or, if PERK_CPU names an older one such as haswell, that. It needs llvmlite."""
-    import llvmlite.binding as llvm
-
-    triple = llvm.get_process_triple()
-    if named := os.environ.get("PERK_CPU"):
-        return Target(triple, named)
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot tell them on every system
-        return Target(triple, "generic")
-    return Target(triple, llvm.get_host_cpu_name(), features)
 
 
 def source_of(
@@ -57,19 +32,6 @@ def source_of(
     return llvm_text.write(len(inputs), results, [np.dtype(kind).itemsize == 1 for kind in outputs], width)
 
 
-def machine_for(target: Target) -> Any:
-    """LLVM's code generator for a target."""
-    import llvmlite.binding as llvm
-
-    if target.triple == llvm.get_process_triple():
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-    else:
-        llvm.initialize_all_targets()
-        llvm.initialize_all_asmprinters()
-    return llvm.Target.from_triple(target.triple).create_target_machine(target.cpu, target.features, opt=2, jit=True)
-
-
 class Kernel:
     """A compiled function. Many threads may call it at once: it runs without Python's lock."""
 
@@ -82,6 +44,7 @@ class Kernel:
     ) -> None:
         import llvmlite.binding as llvm
 
+        require_executable_memory()
         self.target = target or host()
         self._types = [np.dtype(kind) for kind in (*inputs, *outputs)]
         source = source_of(function, inputs, outputs, self.target.width)

@@ -13,6 +13,7 @@ import numpy as np
 
 from perk_cli.engine.graph import Untraceable
 from perk_cli.engine.kernel import Kernel
+from perk_cli.engine.target import NoMachineCode
 from perk_cli.estimators.block import Block, Estimator, Extras, fit_block, map_names
 from perk_cli.estimators.forward import Forward, Known
 from perk_cli.estimators.model import Model, Solution
@@ -20,12 +21,18 @@ from perk_cli.estimators.refinement import constant
 from perk_cli.estimators.status import Status
 from perk_cli.estimators.two_sides import turning_point
 from perk_cli.physics.tissue import Array
+from perk_cli.runtime.errors import PerkError
+from perk_cli.runtime.journal import log
 from perk_cli.sequences.registry import BUILT_IN
 
 _KEPT_KERNELS = 16
+"""With fewer than a study has models, each subject compiles again; with no limit, a long session's memory grows."""
 _MOST_TRACED_IMAGES = 256
+"""Each image is unrolled, so many more would be traced only to pass the graph's limit; fewer leave kernels unmade."""
 _FIRST_PASS_STEPS = 2
+"""Most voxels need one step from PERK's start. Fewer send most to a second pass; more keep them waiting for a few."""
 _TRACE_TOLERANCE = 1e-4
+"""A share of the signal's norm. Near float32's 1e-7 it would refuse sound plug-ins; near the noise, pass a bias."""
 _kernels: OrderedDict[bytes, Future[Kernel | str]] = OrderedDict()
 _lock = threading.Lock()
 
@@ -76,7 +83,10 @@ def _compile(model: Model, extras: Extras) -> Kernel | str:
         return Kernel(path, inputs, [*outputs, np.uint8])
     except ImportError:
         return "llvmlite is not installed"
-    except Exception as error:  # a plug-in may raise anything on symbols, and a system may forbid new machine code
+    except NoMachineCode as error:  # the user can mend this, so it is said even where notes are not
+        log.warning("fitting with NumPy, which is slower, since %s.", error)
+        return str(error)
+    except Exception as error:  # a plug-in may raise anything on symbols
         return f"it cannot be compiled: {' '.join(str(error).split())[:200] or type(error).__name__}"
 
 
@@ -90,12 +100,21 @@ def _fingerprint(model: Model, extras: Extras) -> bytes:
     ).digest()
 
 
+def _numpy_is_asked_for() -> bool:
+    """Whether PERK_BACKEND asks for NumPy. Any other value of it is refused."""
+    asked = os.environ.get("PERK_BACKEND", "").strip()
+    if asked.lower() not in ("", "numpy"):
+        raise PerkError(f"PERK_BACKEND={asked}: no such back end. Set it to numpy, or unset it for a compiled kernel.")
+    return bool(asked)
+
+
 def _kernel_for(estimator: Estimator, extras: Extras, why_not: str | None) -> Future[Kernel | str]:
     """The kernel that this process has made or is making, or else one that a new thread starts on now."""
     future: Future[Kernel | str] = Future()
+    numpy_asked = _numpy_is_asked_for()
     if not isinstance(estimator, Model):
         future.set_result("a grid search is matrix products")
-    elif why_not or os.environ.get("PERK_BACKEND", "").lower() == "numpy":
+    elif why_not or numpy_asked:
         future.set_result(why_not or "PERK_BACKEND asks for it")
     else:
         key, model = _fingerprint(estimator, extras), estimator

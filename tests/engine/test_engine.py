@@ -14,7 +14,8 @@ from perk_cli.engine.control import choose, loop, when
 from perk_cli.engine.derivative import derivative
 from perk_cli.engine.elementary import cos_of_turns
 from perk_cli.engine.graph import Untraceable
-from perk_cli.engine.kernel import Kernel, Target, host, machine_for, source_of
+from perk_cli.engine.kernel import Kernel, source_of
+from perk_cli.engine.target import Target, host, machine_for
 from perk_cli.engine.traced import elementwise, traced
 
 EVERY_FLOAT = np.arange(0, 2**32, 4099, dtype=np.uint32).view(np.float32)
