@@ -23,6 +23,7 @@ from perk_cli.estimators.two_sides import turning_point
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.journal import log
+from perk_cli.runtime.parallel import single_blas
 from perk_cli.sequences.registry import BUILT_IN
 
 _KEPT_KERNELS = 16
@@ -125,7 +126,9 @@ def _kernel_for(estimator: Estimator, extras: Extras, why_not: str | None) -> Fu
             _kernels[key] = future
             if len(_kernels) > _KEPT_KERNELS:
                 _kernels.popitem(last=False)
-        threading.Thread(target=lambda: future.set_result(_compile(model, extras)), name="perk-compile").start()
+        # The first single_blas searches the loaded libraries, and can deadlock with a thread that is loading LLVM.
+        with single_blas():
+            threading.Thread(target=lambda: future.set_result(_compile(model, extras)), name="perk-compile").start()
     return future
 
 

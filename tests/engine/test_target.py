@@ -22,7 +22,9 @@ def test_where_new_machine_code_is_forbidden(scan):
         pytest.skip("this system cannot forbid it")
     script = f"import ctypes; ctypes.CDLL(None).prctl({PR_SET_MDWE}, 1, 0, 0, 0); "
     script += "from perk_cli.commands.main import main; main()"
-    done = subprocess.run([sys.executable, "-c", script, *scan.command(), "--quiet"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script, *scan.command(), "--quiet"], capture_output=True, text=True, timeout=120
+    )
     assert done.returncode == 0, done.stderr
     assert "forbids new machine code" in done.stderr
     assert record()["back_end"].startswith("NumPy, since this system forbids")
@@ -69,3 +71,33 @@ def test_perk_backend(scan, monkeypatch):
     refused(scan.command(), says=["PERK_BACKEND=nunpy", "Set it to numpy"])
     monkeypatch.setenv("PERK_BACKEND", "NumPy")
     assert Fitter(perk_cli.load_model("m.h5")).back_end == "NumPy, since PERK_BACKEND asks for it"
+
+
+SLOW_SCAN = """
+import faulthandler, threading, time, perk_cli
+from threadpoolctl import ThreadpoolController as Controller
+from perk_cli.estimators import fitter
+
+faulthandler.dump_traceback_later(30, exit=True)
+model, searching = perk_cli.load_model("m.h5"), threading.Event()
+look, compile_now = Controller._make_controller_from_path, fitter._compile
+
+def slowly(*args):
+    if not searching.is_set():
+        searching.set()
+        time.sleep(1)
+    return look(*args)
+
+def once_searching(*args):
+    searching.wait()
+    return compile_now(*args)
+
+Controller._make_controller_from_path, fitter._compile = slowly, once_searching
+print(perk_cli.estimate(model, [0.05032236, 0.05683372, 0.08681508, 0.05603695], kappa=1)["T1"].round())
+"""
+
+
+def test_loading_llvm_does_not_deadlock_with_the_search_for_blas(scan):
+    """The search is drawn out, so that a compiler that had started before it would load its library meanwhile."""
+    done = subprocess.run([sys.executable, "-c", SLOW_SCAN], capture_output=True, text=True)
+    assert done.stdout.strip() == "832.0", done.stderr
