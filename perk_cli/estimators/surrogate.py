@@ -13,15 +13,21 @@ from perk_cli.physics.tissue import Array
 from perk_cli.runtime.parallel import spans
 
 MAX_ERROR = 1e-3
+"""The noise's share of the signal at SNR 1000, the default top of training. More biases maps; less takes more terms."""
 _TAILS = (1e-4, 3e-5, 1e-5)
-"""Terms below this share of the signal are dropped. Where the last needs a large grid, the others are tried first."""
+"""Shares of the signal below which terms are dropped: a larger may miss `MAX_ERROR`, a smaller needs a larger grid."""
 _SMALL_GRID = 5000
+"""Up to this many nodes the finest tail is taken at once. More slows training; fewer gives up cheap precision."""
 _SLOPE_TAIL = 1e-4
-"""A slope only steers the steps, so it can do with far fewer terms than the signal."""
+"""A slope only steers, so it drops terms below this share of its largest. More misleads steps; less slows them."""
 _PROBE_NODES = 64
+"""Nodes on a line that probes an axis. Fewer cap its degree lower; from 100, a model file may refuse the degree."""
 _SUMS_AT_ONCE = 16
+"""Half of AVX-512's 32 registers. More sums spill to memory; fewer work out each term's product more often."""
 _MAX_GRID_VALUES = 20_000_000
+"""Nodes × images, which is 160 MB in float64. More costs memory; fewer leaves long trains on the slow exact model."""
 _MAX_GRID_POINTS = 200_000
+"""Each node runs the exact model once. More slows training; fewer leaves wide priors on the slow exact model."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class Surrogate:
             degrees[:, axis] = 0
         remaining, targets = np.unique(degrees, axis=0, return_inverse=True)
         fold = np.zeros((len(degrees), len(remaining)), np.float32)
-        fold[np.arange(len(degrees)), targets.ravel()] = weights
+        fold[np.arange(len(degrees)), targets.ravel()] = weights  # NumPy 2.0.0 gives `targets` two axes
         return remaining, fold
 
     def _combine_in_kernel(self, coefficients: Array, position: Array) -> Array:
