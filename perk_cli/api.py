@@ -1,13 +1,12 @@
 """The main job on arrays. Times are in milliseconds, and images run along the first axis.
 
-Treat a protocol and a model as opaque handles. Warnings also go to the logger "perk".
+Treat a protocol and a model as opaque handles. Any fault in the input raises `PerkError`. Warnings also go to the
+logger "perk".
 """
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,16 +20,23 @@ from perk_cli.files.atomic import replacing
 from perk_cli.files.model_file import model_bytes, read_model
 from perk_cli.files.protocol_file import explain, locate, override, read_protocol
 from perk_cli.files.stores import Storage
+from perk_cli.load import arguments
 from perk_cli.load.arrays import image_set_of_arrays
-from perk_cli.mapping.training import train_model
+from perk_cli.mapping.training import needs_images, train_model
 from perk_cli.mapping.voxels import map_images, start_fitter
-from perk_cli.physics.signal_model import standard_name
-from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.errors import PerkError, about, listing
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import FitOptions, Inputs
 from perk_cli.runtime.parallel import default_threads
 from perk_cli.simulation.images import noisy_images
 from perk_cli.simulation.objects import check_values
+
+
+class _NoSuchMap(PerkError, KeyError):
+    """Its arguments are the key, as in any `KeyError`, and the message."""
+
+    def __str__(self) -> str:
+        return str(self.args[1])
 
 
 @dataclass(frozen=True)
@@ -44,58 +50,76 @@ class Maps:
     whole_scan: dict[str, float] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> NDArray[np.float32]:
-        return self.maps[name]
-
-
-def _threads(threads: int | None) -> int:
-    if threads is not None and threads < 1:
-        raise PerkError(f"threads is {threads}. Give at least 1, or None for all.")
-    return threads or default_threads()
+        """A map by its name. Any other key raises a `PerkError` that is also a `KeyError`."""
+        if isinstance(name, str) and name in self.maps:
+            return self.maps[name]
+        remedy = (
+            f"There is no such map. Use one of: {listing(self.maps, 20)}. "
+            "The status is in .status, and standard deviations need uncertainty=True."
+        )
+        raise _NoSuchMap(name, str(arguments.wrong("the map's name", name, remedy)))
 
 
 def load_protocol(source: str | os.PathLike[str] | Mapping[str, Any]) -> Protocol:
     """From a file, from the bundled protocol of that name, or from a mapping with a protocol file's keys."""
-    if not isinstance(source, Mapping):
-        return read_protocol(locate(Path(source), Journal(chatty=False)))
+    if isinstance(source, Mapping):
+        try:
+            return Protocol.model_validate(dict(source))
+        except ValidationError as error:
+            raise PerkError(f"source: {explain(error)[1]}") from error
+        except UnicodeEncodeError as error:
+            raise PerkError("source: it holds text that is not valid Unicode. Type that name again.") from error
+    remedy = "Give a protocol file's name, a bundled name such as 'vfa.yaml', or a dictionary with such a file's keys."
+    path = arguments.as_path("source", source, remedy)
     try:
-        return Protocol.model_validate(dict(source))
-    except ValidationError as error:
-        raise PerkError(f"protocol: {explain(error)[1]}") from error
+        with about("source"):
+            return read_protocol(locate(path, Journal(chatty=False)))
+    except OSError as error:
+        raise arguments.wrong("source", str(path), f"It cannot be opened ({error.strerror}). {remedy}") from error
 
 
 def train(protocol: Protocol, *, seed: int | None = None, threads: int | None = None) -> Model:
     """Train the protocol's estimator. One that is trained for given images needs `perk train --images`."""
-    return train_model(override(protocol, "training", seed=seed), None, _threads(threads), Journal(chatty=False))
+    protocol, threads = arguments.as_protocol(protocol), arguments.as_threads(threads)
+    if seed is not None:
+        protocol = override(protocol, "training", seed=arguments.as_seed(seed))
+    if needs_images(protocol):
+        raise PerkError(
+            "protocol: it is trained for the images at hand, which train does not take. "
+            "Run perk train --images, and read its model with load_model."
+        )
+    with arguments.in_python_words(), about("protocol"):
+        return train_model(protocol, None, threads, Journal(chatty=False))
 
 
 def save_model(model: Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write `model` as a model file. An existing file is replaced only with `overwrite`."""
-    with replacing(Path(path), overwrite) as temporary:
+    model, file = arguments.as_model(model), arguments.as_path("path", path)
+    overwrite = arguments.as_switch("overwrite", overwrite)
+    with arguments.in_python_words(), about("path"), replacing(file, overwrite) as temporary:
         temporary.write_bytes(model_bytes(model))
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a model file that this release or an earlier one wrote."""
-    return read_model(Path(path))[0]
+    file = arguments.as_path("path", path)
+    with about("path"):
+        return read_model(file)[0]
 
 
 def simulate(protocol: Protocol, tissue: Mapping[str, ArrayLike], *, sigma: float = 0.0, seed: int = 0) -> NDArray[Any]:
-    """Images of `tissue`, whose values broadcast together. M0 and κ default to 1.
+    """Images of `tissue`, whose values broadcast together. M0 and κ default to 1. A masked voxel has M0 = 0.
 
     >>> simulate(load_protocol("spgr_dess.yaml"), {"M0": 0.77, "T1": 832, "T2": 79.6}).round(4)
     array([0.0503, 0.0568, 0.0868, 0.056 ], dtype=float32)
     """
-    defaults = {name: protocol.parameters[name].default for name in protocol.priors}
-    given = {"M0": 1.0} | defaults | {standard_name(name, protocol.parameters): v for name, v in tissue.items()}
-    if len(given) != 1 + len(defaults) or any(value is None for value in given.values()):
-        raise PerkError(f"tissue has {listing(tissue)}, but this protocol takes M0, {listing(defaults)}.")
-    try:
-        arrays = np.broadcast_arrays(*(np.asarray(value, np.float64) for value in given.values()))
-    except ValueError as error:
-        raise PerkError(f"tissue: give numbers whose shapes broadcast together ({error}).") from error
-    values = {name: array.ravel() for name, array in zip(given, arrays, strict=True)}
-    check_values(protocol, values, {})
-    return noisy_images(protocol, values, sigma, seed, default_threads()).reshape(-1, *arrays[0].shape)
+    protocol, seed = arguments.as_protocol(protocol), arguments.as_seed(seed)
+    arrays = arguments.as_tissue(tissue, protocol)
+    shape = (len(protocol.images), *arrays["M0"].shape)
+    noise = arguments.as_added_sigma(sigma, shape)
+    values = {name: array.ravel() for name, array in arrays.items()}
+    check_values(protocol, values, dict.fromkeys(values, "tissue"))
+    return noisy_images(protocol, values, noise, seed, default_threads()).reshape(shape)
 
 
 def estimate(
@@ -105,7 +129,7 @@ def estimate(
     kappa: ArrayLike | None = None,
     known: Mapping[str, ArrayLike] | None = None,
     mask: ArrayLike | None = None,
-    sigma: float | None = None,
+    sigma: ArrayLike | None = None,
     uncertainty: bool = False,
     rician: bool = False,
     coils: float | None = None,
@@ -113,22 +137,35 @@ def estimate(
 ) -> Maps:
     """Maps from one array for each image, in the protocol's order, with the checks of `perk estimate`.
 
+    `kappa`, `sigma` and each value of `known` is one number, or a map of the images' shape. What a masked array hides
+    is missing: in an image it gives status 2, in a known map status 3, and in `mask` it is outside.
+
     >>> protocol = load_protocol("spgr_dess.yaml")
     >>> images = simulate(protocol, {"T1": [832, 1331], "T2": [79.6, 110]})
     >>> estimate(train(protocol), images, kappa=1)["T1"].round()
     array([ 832., 1331.], dtype=float32)
     """
-    if sigma is not None and not 0 < sigma < math.inf:
-        raise PerkError(f"sigma is {sigma}. Give a positive number, or None to estimate it.")
-    if coils is not None and not 1 <= coils <= 256:
-        raise PerkError(f"coils is {coils}. Give 1 to 256, or None.")
+    model = arguments.as_model(model)
+    rows = arguments.as_images(images, model.protocol)
+    given = arguments.as_known(kappa, known, model.protocol)
+    inside = None if mask is None else arguments.as_numbers("mask", mask, real=False)
+    noise = arguments.as_fit_sigma(sigma)
+    if isinstance(noise, np.ndarray):
+        sigma_map, inputs = noise, Inputs(sigma="sigma")  # where the command has a file's name, for messages
+    else:
+        sigma_map, inputs = None, Inputs(sigma=noise)
+    options = FitOptions(
+        threads=arguments.as_threads(threads),
+        uncertainty=arguments.as_switch("uncertainty", uncertainty),
+        rician=arguments.as_switch("rician", rician),
+        coils=arguments.as_coils(coils),
+    )
     journal, storage = Journal(chatty=False, flags=frozenset({"--rician"})), Storage()
-    options = FitOptions(_threads(threads), uncertainty, rician, coils=coils)
-    fitter = start_fitter(model, options)
-    given = {**(known or {}), **({} if kappa is None else {"kappa": kappa})}
-    image_set, shape, order = image_set_of_arrays(model.protocol, images, given, mask, journal)
-    found = checked_survey(image_set, Inputs(sigma=sigma), storage, options.threads, journal)
-    mapped = map_images(image_set, found, fitter, options, storage, journal)
+    with arguments.in_python_words():
+        fitter = start_fitter(model, options)
+        image_set, shape, order = image_set_of_arrays(model.protocol, rows, given, inside, journal, sigma_map)
+        found = checked_survey(image_set, inputs, storage, options.threads, journal)
+        mapped = map_images(image_set, found, fitter, options, storage, journal)
     maps = {name: store[0 : image_set.size].reshape(shape, order=order) for name, store in mapped.maps.items()}
     status = maps.pop("status")
     return Maps(maps, status, mapped.sigma, tuple(journal.warnings), mapped.whole_scan)
