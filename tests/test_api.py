@@ -242,3 +242,9 @@ def test_a_map_of_sigma_gives_the_commands_deviations(scan):
     images = np.moveaxis(scan.stack, 3, 0)
     maps = estimate(load_model("m.h5"), images, kappa=read("b1.nii.gz"), sigma=sigma, uncertainty=True)
     assert_allclose(maps["T2_sd"][scan.inside], read("perk_maps/T2_sd.nii.gz")[scan.inside], rtol=1e-3)
+
+
+def test_numbers_may_come_as_text(trained):
+    model = trained("vfa")
+    images = simulate(model.protocol, {"T1": ["800", "1200"], "kappa": "0.9"})
+    assert estimate(model, images, kappa="0.9")["T1"] == pytest.approx([800, 1200], rel=1e-3)

@@ -128,6 +128,7 @@ def kappa_is_mask(seen: Surveyed) -> Finding | None:
     if values is None or isinstance(source, float) or seen.found.kappa_units != KappaUnits():
         return None
     levels = np.unique(source.take(np.linspace(0, image_set.size - 1, 2003).astype(int)))
+    levels = levels[np.isfinite(levels)]
     if len(levels) < 2 or (values != np.round(values)).mean() > 0.3 or np.mean(values == 1) < 0.3:
         return None
     return finding(

@@ -4,7 +4,7 @@ import math
 import os
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from numbers import Real
 from pathlib import Path
@@ -206,8 +206,16 @@ def _by_parameter(name: str, value: Any, protocol: Protocol) -> dict[str, Any]:
     return found
 
 
+def _spelt_numbers(value: Any) -> Any:
+    """Numbers that come as text, as a table's cells do, as numbers. Anything else stays as it is."""
+    with suppress(ValueError, TypeError, RuntimeError):
+        if np.asarray(value).dtype.kind == "U":
+            return np.asarray(value, np.float64)
+    return value
+
+
 def _known_values(name: str, value: object) -> Array:
-    array = as_numbers(name, value)
+    array = as_numbers(name, _spelt_numbers(value))
     if not array.ndim and not math.isfinite(_real(array)):
         raise wrong(name, value, "Give a finite number, or a map of the images' shape.")
     return array
@@ -266,6 +274,7 @@ def as_added_sigma(value: object, shape: tuple[int, ...]) -> float | Array | Non
 
 def _tissue_values(name: str, value: object) -> Array:
     """As float64. A table's column may hold its numbers as Python objects."""
+    value = _spelt_numbers(value)
     array = _array(name, value)
     if array.dtype.kind == "O" and all(isinstance(each, Real | Decimal) for each in np.ma.compressed(array)):
         numbers = np.reshape([_real(each) for each in array.flat], array.shape)

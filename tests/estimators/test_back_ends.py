@@ -20,7 +20,6 @@ from perk_cli.estimators.block import Block, Extras
 from perk_cli.estimators.fitter import Fitter
 from perk_cli.estimators.noise_floor import bessel_ratio
 from perk_cli.files.protocol_file import BUNDLED
-from perk_cli.physics import signal_model
 from perk_cli.plugin import T1, Milliseconds, Sequence
 from tests.helpers import PERK, perk
 
@@ -102,7 +101,7 @@ def test_a_plug_in_works_traced_or_not_and_the_log_says_how(monkeypatch, equatio
         def signal(self, tissue):
             return equation(tissue.column(self.delay_ms), tissue["T1"])
 
-    monkeypatch.setattr(signal_model, "sequence_class", lambda name: Own)
+    monkeypatch.setattr("perk_cli.estimators.protocol.sequence_class", lambda name: Own)
     latent = {"T1": {"prior": "loguniform", "range_ms": [100, 6000]}}
     model = train(load_protocol({"scans": [{"sequence": "own", "delay_ms": [100, 900, 5000]}], "latent": latent}))
     assert says in Fitter(model).back_end
