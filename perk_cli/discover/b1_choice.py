@@ -10,6 +10,7 @@ from perk_cli.files.identity import MAGNITUDE
 from perk_cli.files.images import stem
 from perk_cli.files.series import Series
 from perk_cli.runtime.errors import listing
+from perk_cli.runtime.findings import Finding, finding
 from perk_cli.runtime.options import Inputs
 from perk_cli.sequences.other_scans import B1
 
@@ -22,8 +23,14 @@ METHODS = {"TB1AFI": "afi", "TB1DAM": "dam"}
 """How κ is measured from each kind of raw scan."""
 IN_SCANNER_UNITS = ("TB1TFL", "TB1RFM")
 _NAMED = re.compile(r"(?<![a-z])(b1|kappa)(map)?(?![a-z0-9])", re.IGNORECASE)
-_ROLE = re.compile(r"^(tr[12]|famp|anat)")
+_ROLE = re.compile(r"^(tr[12]|famp|fmap|anat)")
 """In BIDS, the acq label starts with the role of each file of a measurement."""
+
+
+def _telling(entities: dict[str, str]) -> set[tuple[str, str]]:
+    """An index is a number, so run-01 is run-1."""
+    named = {key: entities[key] for key in ("run", "chunk", "ce", "acq", "rec") if entities.get(key)}
+    return {(key, value.lstrip("0") if value.isdigit() else value) for key, value in named.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,25 +40,16 @@ class Measurement:
     kind: str
     files: list[Series]
 
-    def entity(self, key: str) -> str:
-        """A BIDS entity of its name; empty if it has none."""
-        value = self.files[0].sidecar.entities.get(key, "")
-        return _ROLE.sub("", value) if key == "acq" else value
+    @property
+    def entities(self) -> set[tuple[str, str]]:
+        """The entities of its name that may say which scan it is for."""
+        named = self.files[0].sidecar.entities
+        return _telling(named | {"acq": _ROLE.sub("", named.get("acq", ""))})
 
     @property
     def intended(self) -> set[str]:
         """The names, without folder or extension, that its IntendedFor lists."""
-        names = set()
-        for series in self.files:
-            listed = series.sidecar.fields.get("IntendedFor") or []
-            for each in listed if isinstance(listed, list) else [listed]:
-                names.add(stem(Path(str(each).split(":")[-1])))
-        return names
-
-    @property
-    def used(self) -> list[Series]:
-        """Its files, without the anatomical reference that some scans add."""
-        return [series for series in self.files if not series.sidecar.entities.get("acq", "").startswith("anat")]
+        return set().union(*(series.sidecar.intended for series in self.files))
 
     def is_readable(self, inputs: Inputs) -> bool:
         """Whether it can give κ with these options: some scans do not record their scale or their times."""
@@ -70,6 +68,8 @@ class Choice:
     measurement: Measurement | None = None
     why: str = "no B1 map was found"
     ambiguous: bool = False
+    said: Finding | None = None
+    """What a fit that takes it is told."""
 
 
 def _image_type(series: Series) -> str:
@@ -91,14 +91,27 @@ def _kind(series: Series) -> str | None:
 
 
 def _in_pairs(kind: str, files: list[Series]) -> list[Measurement]:
-    """Raw scans with no BIDS name: a file of two volumes, or two files in a row."""
-    found: list[list[Series]] = []
-    for series in files:
-        if found and sum(len(each.volumes) for each in found[-1]) < 2:
-            found[-1].append(series)
-        else:
+    """Raw scans with no BIDS name: a file of two volumes, or two in a row that differ. An aborted scan is left out."""
+    found, waiting = [], None
+    for series in sorted(files, key=lambda each: _number(each) or 0):
+        if len(series.volumes) > 1:
             found.append([series])
+        elif waiting and (_number(waiting) == _number(series) or waiting.volumes != series.volumes):
+            found.append([waiting, series])
+            waiting = None
+        else:
+            waiting = series
+    if waiting and not found:  # its fit then fails, and says what is missing
+        found.append([waiting])
     return [Measurement(kind, own) for own in found]
+
+
+def _is_anatomical(series: Series, files: list[Series]) -> bool:
+    """Whether it is the reference image that some B1 scans add to their map."""
+    if series.sidecar.entities.get("acq", "").startswith("anat"):
+        return True
+    marked = [each for each in files if "flip angle map" in _image_type(each)]
+    return series.sidecar.suffix in IN_SCANNER_UNITS and bool(marked and _image_type(series)) and series not in marked
 
 
 def measurements_among(files: list[Series]) -> list[Measurement]:
@@ -106,6 +119,8 @@ def measurements_among(files: list[Series]) -> list[Measurement]:
     groups: dict[tuple[str, object], list[Series]] = {}
     for series in files:
         kind = _kind(series)
+        if kind and _is_anatomical(series, files):
+            continue
         if kind and series.sidecar.entities and kind != ANY_MAP:
             entities = dict(entities_of(series.path, *WITHIN_COLLECTION))
             entities["acq"] = _ROLE.sub("", entities.get("acq", ""))
@@ -141,9 +156,9 @@ def choose(measurements: list[Measurement], images: list[Series], inputs: Inputs
     """The measurement for these images.
 
     IntendedFor decides first: a map that names them wins, and one that names only others is never taken. Then come
-    the same run, what can be read with these options, the best kind, the same acq, and the nearest series.
+    the BIDS entities, what can be read with these options, the best kind, and the nearest series.
     """
-    names, own = {stem(series.path) for series in images}, images[0].sidecar.entities
+    names, own = {stem(series.path) for series in images}, _telling(images[0].sidecar.entities)
     usable = [each for each in measurements if each.kind in USABLE]
     candidates = [each for each in usable if each.intended & names] or [each for each in usable if not each.intended]
     if not candidates:
@@ -151,16 +166,26 @@ def choose(measurements: list[Measurement], images: list[Series], inputs: Inputs
         unread = sorted({each.kind for each in measurements} & set(UNUSABLE))
         reasons += [f"{kind} is not read: make a TB1map from it" for kind in unread]
         return Choice(why="; ".join(reasons)) if reasons else Choice()
-    candidates = _best(candidates, lambda each: each.entity("run") != own.get("run", ""))
+    # The acq and rec labels of a B1 scan often describe only itself, so another value there says nothing.
+    binding = dict(own).keys() - {"acq", "rec"}
+    candidates = _best(candidates, lambda each: -len(each.entities & own))
+    candidates = _best(candidates, lambda each: sum(key in binding for key, _ in each.entities - own))
     candidates = _best(candidates, lambda each: not each.is_readable(inputs))
     candidates = _best(candidates, lambda each: USABLE.index(each.kind))
-    candidates = _best(candidates, lambda each: each.entity("acq") != own.get("acq", ""))
-    candidates = _nearest(candidates, images)
-    if len(candidates) == 1 and candidates[0].used:
-        return Choice(candidates[0])
+    candidates = _best(candidates, lambda each: len(each.entities - own))
+    nearest = _nearest(candidates, images)
     shown = listing(series.path.name for each in candidates for series in each.files)
-    why = f"cannot tell which of {shown} is its κ. Say so with IntendedFor in the map's sidecar. Or pass --kappa."
-    return Choice(why=why, ambiguous=True)
+    if len(nearest) > 1 or (nearest[0].kind not in METHODS and len(nearest[0].files) > 1):
+        why = f"cannot tell which of {shown} is its κ. Say so with IntendedFor in the map's sidecar. Or pass --kappa."
+        return Choice(why=why, ambiguous=True)
+    first = nearest[0].files[0]
+    if len(candidates) == 1 and any(key in binding for key, _ in nearest[0].entities - own) and not nearest[0].intended:
+        cause = f"{first.path.name} is taken as κ, though it is named for another run, chunk or contrast agent."
+        return Choice(nearest[0], said=finding("kappa-nearest", cause))
+    if len(candidates) == 1:
+        return Choice(nearest[0])
+    cause = f"of {shown}, {first.path.name} is taken as κ, since its series is the nearest."
+    return Choice(nearest[0], said=finding("kappa-guessed" if first.sidecar.entities else "kappa-nearest", cause))
 
 
 def has_session_in_scanner_units(paths: Iterable[Path]) -> bool:

@@ -73,7 +73,8 @@ def _joined_across_acq(groups: _Groups) -> _Groups:
 
 
 def _visit_label(examination: Examination) -> Label:
-    named = next((series.sidecar.entities for series in examination.files if "sub" in series.sidecar.entities), {})
+    own = sorted(examination.files, key=lambda series: bool(series.sidecar.intended))  # those may be another session's
+    named = next((series.sidecar.entities for series in own if "sub" in series.sidecar.entities), {})
     entities = tuple((key, value) for key, value in named.items() if key in ("sub", "ses"))
     return Label(examination=examination.name, subject=named.get("sub", ""), entities=entities)
 

@@ -98,7 +98,7 @@ def _by_visit(sidecars: dict[Path, Sidecar]) -> list[list[Path]]:
 def _sidecar(path: Path) -> Sidecar:
     with suppress(PerkError):  # its fault is told when the file is described
         return read_sidecar(path)
-    return Sidecar()
+    return Sidecar(name=stem(path))
 
 
 def _is_nifti(path: Path) -> bool:
@@ -114,7 +114,14 @@ def _visits(sidecars: dict[Path, Sidecar]) -> list[list[Path]]:
     def order(own: list[Path]) -> tuple[str, str]:
         return min(sidecars[path].words("AcquisitionDateTime") for path in own), natural_key(str(own[0]))
 
-    return sorted(_by_visit(sidecars), key=order)
+    visits = sorted(_by_visit(sidecars), key=order)
+    homes = {stem(path): own for own in visits for path in own if sidecars[path].entities}
+    for path, sidecar in sidecars.items():  # a B1 map may be intended for another of its subject's sessions
+        for name in sorted(sidecar.intended & homes.keys()):
+            is_own = name.split("_")[0] == sidecar.name.split("_")[0]
+            if is_own and sidecar.suffix.startswith("TB1") and path not in homes[name]:
+                homes[name].append(path)
+    return visits
 
 
 def _examination(name: str, paths: list[Path], picked: tuple[int, ...]) -> Examination:

@@ -34,10 +34,12 @@ def _with_kappa(job: Job, found: ScanSet, asked: Inputs, stated: str | None) -> 
     if measurement is None:
         cause = f"fitted without κ: {found.b1.why}. The nominal flip angles are used, and T1 may be biased."
         return _told(replace(job, inputs=replace(job.inputs, kappa="1")), finding("no-kappa", cause))
-    for series in measurement.used:
+    for series in measurement.files:
         if series.fault:
             raise PerkError(series.fault)
-    labels, method = tuple(series.label for series in measurement.used), METHODS.get(measurement.kind)
+    if found.b1.said:
+        job = _told(job, found.b1.said)
+    labels, method = tuple(series.label for series in measurement.files), METHODS.get(measurement.kind)
     if method is None:
         inputs = replace(job.inputs, kappa=labels[0], **units)
     else:

@@ -151,7 +151,7 @@ def tell_unused_options(request: Request, jobs: list[Job], journal: Journal, who
     unused = unused_options(request, jobs) if jobs else []
     if not unused:
         return jobs
-    cause = f"not used, since no fit here has a place for it: {listing(unused)}."
+    cause = f"not used by any fit: {listing(unused)}."
     said = finding("unused-option" if whole else "option-passed-over", cause)
     journal.report(said)
     return [replace(job, findings=(*job.findings, said)) for job in jobs]

@@ -46,6 +46,8 @@ class _Walker:
     def visit(self, path: Path, within: tuple[str, ...] = ()) -> None:
         """`within` are the real paths of the folders that led here. It is empty for a name that the user gave."""
         real = os.path.realpath(path)
+        if path.name.startswith("sub-") and os.path.isfile(real):  # noqa: PTH113
+            real = f"{os.path.realpath(path.parent)}/{path.name}"  # in git-annex, equal files have one target
         if not os.path.exists(path):  # noqa: PTH110 (it never raises)
             self.walk.lost[path] = why_absent(path)
         elif real in within:

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.errors import PerkError, listing, why_absent
 
 
 @contextmanager
@@ -21,6 +21,9 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        for link in (path, *path.parents):
+            if os.path.islink(link) and not os.path.exists(link):  # noqa: PTH110, PTH114 (these never raise)
+                raise PerkError(f"{link}: cannot write here. It is {why_absent(link)}") from error
         cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())[:200]
         raise PerkError(
             f"{path}: cannot write here ({cause}). Earlier results are untouched. Free some space, or write elsewhere."

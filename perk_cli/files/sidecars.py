@@ -64,6 +64,12 @@ class Sidecar:
         """The BIDS entities of the name, if it is a BIDS name."""
         return bids_entities(self.name) if self.name.startswith("sub-") else {}
 
+    @property
+    def intended(self) -> set[str]:
+        """The names, without folder or extension, that IntendedFor lists."""
+        listed = self.fields.get("IntendedFor") or []
+        return {stem(Path(str(each).split(":")[-1])) for each in (listed if isinstance(listed, list) else [listed])}
+
     def words(self, *keys: str) -> str:
         """The values of `keys` as lower-case words between single spaces, however the converter joined them."""
         return " ".join(word for key in keys for word in _words(self.fields.get(key)))
@@ -158,7 +164,7 @@ def _read(path: Path) -> dict[str, Any]:
 def _inherited(image: Path) -> list[Path]:
     """In a BIDS dataset, the sidecars from the root down whose entities and suffix the image shares."""
     *entities, suffix = stem(image).split("_")
-    folders = list(image.absolute().parents)[:4]
+    folders = list(Path(os.path.abspath(image)).parents)[:4]  # noqa: PTH100 (a link must not be followed)
     top = next((i for i, folder in enumerate(folders) if (folder / "dataset_description.json").is_file()), None)
     if top is None or not entities or not entities[0].startswith("sub-"):
         return []

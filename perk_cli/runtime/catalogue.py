@@ -172,6 +172,12 @@ CATALOGUE = {
         "No κ map was found that perk can use for these images, so the nominal angles are used",
         "Add a TB1map, with an IntendedFor that names these images or with none.",
     ),
+    "kappa-nearest": Entry(NOTICE, "The nearest B1 scan is taken, though nothing names it as that of these images"),
+    "kappa-guessed": Entry(
+        WARNING,
+        "Only the series numbers say which of a BIDS session's B1 scans is meant",
+        "Say which with IntendedFor in the map's sidecar.",
+    ),
     "kappa-units": Entry(WARNING, "A κ map read as percent could be in degrees", "Settle it with --kappa-scale."),
     "kappa-offset": Entry(
         WARNING,
@@ -264,13 +270,15 @@ CATALOGUE = {
         "The least holdout cost lies on the edge of the grid",
         "Extend it with --log2-bandwidths or --log2-regularisations.",
     ),
-    "unused-option": Entry(WARNING, "An option applies to none of the fits", "Leave it out, or check its spelling."),
+    "unused-option": Entry(
+        WARNING, "An option applies to none of the fits", "Leave it out, or check that it suits these scans."
+    ),
     "option-passed-over": Entry(NOTICE, "An option is for other scans of the study, and not for this one"),
     "superseded": Entry(NOTICE, "Earlier results from the same images, under another name, are moved to .superseded"),
     "older-results": Entry(
         WARNING,
-        "The output folder holds earlier results from the same images, under another name",
-        "Remove them if they are out of date. To have them moved aside, pass --overwrite.",
+        "The output folder holds earlier results of the same images under another name, or of a scan that is gone",
+        "Remove them if they are out of date.",
     ),
     "no-page": Entry(WARNING, "A page was not drawn", "Install the 'report' extra."),
 }

@@ -49,6 +49,8 @@ def reading(name: object, what: str, remedy: str) -> Iterator[None]:
             raise PerkError(f"{error.filename}: {why_absent(Path(error.filename))}") from error
         raise PerkError(f"{error.filename or name}: {cause}. Check the path and its permissions.") from error
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ELOOP:
+            raise PerkError(f"{error.filename}: {why_absent(Path(error.filename))}") from error
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise PerkError(f"{name}: not a readable {what} ({cause}). {remedy}") from error
 

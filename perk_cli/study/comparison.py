@@ -52,6 +52,14 @@ def _score(rows: list[Row]) -> None:
                 row.notes.insert(0, f"{key} is {value:.3g}; the study's median is {middle:.3g}")
 
 
+def _has_lost_its_scan(record: dict[str, Any], study: Study) -> bool:
+    """Whether a BIDS dataset that still has subjects no longer has any file of the names that were fitted."""
+    if not next(study.bids_dir.glob("sub-*"), None):
+        return False
+    present = {path.name for path in study.bids_dir.glob(f"sub-{record['subject']}/**/sub-*")}
+    return present.isdisjoint(Path(image["file"]).name for image in record["images"].values())
+
+
 def compare(study: Study) -> list[Row]:
     """A row for each result and each failure in the output folder, with the most doubtful first."""
     rows: dict[str, Row] = {}
@@ -75,6 +83,9 @@ def compare(study: Study) -> list[Row]:
                 marked,
                 record["kappa_source"],
             )
+            if _has_lost_its_scan(record, study):
+                rows[name].state = "warned"
+                rows[name].notes.insert(0, "its scan is no longer in the dataset, or has been renamed")
             shots = (record.get("registration") or {}).get("shots", [])
             rows[name].motion_mm = max((shot["largest_mm"] for shot in shots), default=None)
             alike[str(sorted({scan["sequence"] for scan in record["protocol"]["scans"]}))].append(rows[name])

@@ -19,6 +19,9 @@ def check_output(study: Study) -> None:
         raise PerkError(
             f"{study.out_dir}: this is the input dataset. Write to another folder, such as derivatives/perk."
         )
+    place = os.path.relpath(os.path.realpath(study.out_dir), os.path.realpath(study.bids_dir))
+    if place.startswith("sub-"):
+        raise PerkError(f"{study.out_dir}: this is among a subject's raw data. Write to derivatives/perk, for example.")
     description = study.out_dir / "dataset_description.json"
     if description.exists() and "'perk'" not in str(read_record(description).get("GeneratedBy")):
         raise PerkError(f"{study.out_dir}: it holds a dataset that perk did not make. Choose another folder.")

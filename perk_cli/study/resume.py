@@ -60,12 +60,17 @@ def _plain(value: Any, digests: _Digests) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+def image_digests(job: Job, digests: _Digests | None = None) -> list[str]:
+    """What identifies the content of each of a Job's image files."""
+    digests = digests or _Digests(None)
+    return [digests.of(split_name(name)[0]) for name in job.inputs.images if _is_file(name)]
+
+
 def provenance(job: Job, earlier: dict[str, Any]) -> dict[str, Any]:
     """The keys that let a later run judge this Job's record. `earlier` is the record that is there now, if any."""
     digests = _Digests(earlier.get("digests"))
     fingerprint = digest(json.dumps([__version__, _plain(job, digests)], sort_keys=True).encode())
-    images = [digests.of(split_name(name)[0]) for name in job.inputs.images if _is_file(name)]
-    return {"fingerprint": fingerprint, "image_digests": images, "digests": digests.by_stamp}
+    return {"fingerprint": fingerprint, "image_digests": image_digests(job, digests), "digests": digests.by_stamp}
 
 
 def is_up_to_date(job: Job, path: Path) -> bool:

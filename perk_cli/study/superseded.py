@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from perk_cli.files.atomic import ResultSet, writing
+from perk_cli.files.bids_names import suffix_of
 from perk_cli.files.record import read_record, report_names
 
 ASIDE = ".superseded"
@@ -19,22 +20,36 @@ def _images(record: dict[str, Any]) -> set[str]:
     return found
 
 
-def superseded(
-    records: Iterable[Path], current: set[Path], images: Iterable[str] = (), same_protocol: bool = False
-) -> list[Path]:
-    """Those of `records` that are not `current`, and share an image with one that is, or are of one of `images`.
+def _fit(record: dict[str, Any]) -> list[Any]:
+    return [record.get(key) for key in ("protocol", "known", "mask")]
 
-    With `same_protocol`, a fit of the same images by another protocol is a result of its own.
+
+def superseded(earlier: Iterable[Path], made: Iterable[Path], same_fit: bool = False) -> list[Path]:
+    """Those of the `earlier` records that share an image with one that has just been `made`.
+
+    With `same_fit`, a fit of the same images by another protocol, or with other maps, is a result of its own.
     """
-    others = [path for path in records if path not in current]
-    made = [read_record(path) for path in current] if others else []
-    found = []
-    for path in others:
+    found, rivals = [], [read_record(path) for path in made]
+    for path in earlier:
         record = read_record(path)
-        rivals = [each for each in made if not same_protocol or each.get("protocol") == record.get("protocol")]
-        if _images(record) & set(images).union(*map(_images, rivals)):
+        if any(_images(record) & _images(each) for each in rivals if not same_fit or _fit(each) == _fit(record)):
             found.append(path)
     return found
+
+
+def is_of_other_scans(path: Path, images: Iterable[str]) -> bool:
+    """Whether the record at `path` is of scans whose names end in other BIDS suffixes than those of `images`."""
+    used = read_record(path).get("images")
+    if not isinstance(used, dict):
+        return False
+    before = {suffix_of(Path(str(image.get("file")))) for image in used.values() if isinstance(image, dict)}
+    return before.isdisjoint(suffix_of(Path(name)) for name in images)
+
+
+def is_of_other_images(path: Path, digests: Iterable[str]) -> bool:
+    """Whether the record at `path` says that it is of none of the images with these digests."""
+    before = read_record(path).get("image_digests")
+    return isinstance(before, list) and set(map(str, before)).isdisjoint(digests)
 
 
 def set_aside(record: Path, root: Path) -> Path:

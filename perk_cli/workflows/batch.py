@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, replace
+from pathlib import Path
 
 from perk_cli.discover.b1_choice import has_session_in_scanner_units
 from perk_cli.discover.bids import bids_examinations, bids_subjects, field_maps
@@ -27,7 +28,7 @@ from perk_cli.study.dataset import check_output, describe_dataset
 from perk_cli.study.models import protocol_key, with_models
 from perk_cli.study.queue import job_script
 from perk_cli.study.resume import is_up_to_date
-from perk_cli.study.superseded import set_aside, superseded
+from perk_cli.study.superseded import is_of_other_scans, set_aside, superseded
 from perk_cli.study.task import Outcome, Task, run_task
 
 
@@ -120,22 +121,35 @@ def _record(outcome: Outcome, study: Study, journal: Journal) -> None:
         journal.note(f"{outcome.name}: {outcome.state} {outcome.detail}".rstrip())
 
 
-def _clear_superseded(found: Discovery, study: Study, layout: Derivative, journal: Journal) -> None:
+def _move_aside(record: Path, why: str, study: Study, journal: Journal) -> None:
+    place = set_aside(record, study.out_dir)
+    journal.report(finding("superseded", f"{record.name.removesuffix(RECORD_SUFFIX)}: {why}. It is moved to {place}."))
+
+
+def _clear_superseded(
+    found: Discovery, outcomes: list[Outcome], study: Study, layout: Derivative, journal: Journal
+) -> None:
     """A collection's name changes when others are added beside it. What it left under the old name is moved aside."""
-    is_manifest = not study.bids_dir.is_dir()
-    by_subject: dict[str, dict[Label, tuple[str, ...]]] = {}
-    for label, images in _labels(found).items():
-        by_subject.setdefault(f"sub-{dict(label.entities)['sub']}", {})[label] = images
+    is_manifest, sound = not study.bids_dir.is_dir(), {each.name for each in outcomes if each.state != "failed"}
+    by_subject: dict[str, list[Label]] = {}
+    for label in _labels(found):
+        by_subject.setdefault(f"sub-{dict(label.entities)['sub']}", []).append(label)
     failures = list(study.out_dir.glob(f"logs/*{FAILURE_SUFFIX}"))
-    for subject, own in by_subject.items():
-        records = sorted(study.out_dir.glob(f"{subject}/**/anat/sub-*{RECORD_SUFFIX}"))
-        paths = [] if is_manifest else [name for names in own.values() for name in names]
-        for record in superseded(records, set(map(layout.record_of, own)), paths, same_protocol=is_manifest):
-            cause = f"{record.name.removesuffix(RECORD_SUFFIX)}: its images now have another name"
-            journal.report(finding("superseded", f"{cause}. It is moved to {set_aside(record, study.out_dir)}."))
-        current = {failure_path(study.out_dir, label.bids_name) for label in own}
+    for subject, labels in by_subject.items():
+        records = set(study.out_dir.glob(f"{subject}/**/anat/sub-*{RECORD_SUFFIX}"))
+        earlier = sorted(records - set(map(layout.record_of, labels)))
+        made = [layout.record_of(label) for label in labels if label.bids_name in sound]
+        replaced = superseded(earlier, made, same_fit=is_manifest) if earlier else []
+        for record in replaced:
+            _move_aside(record, "its images now have another name", study, journal)
+        if is_manifest:  # another manifest may have made the rest
+            continue
+        for record in sorted(set(earlier) - set(replaced)):
+            cause = f"{record}: no scan of the dataset has this name now, but the group level still counts it."
+            journal.report(finding("older-results", cause))
+        current = {failure_path(study.out_dir, label.bids_name) for label in labels}
         for path in failures:
-            if not is_manifest and path.name.startswith(f"{subject}_") and path not in current:
+            if path.name.startswith(f"{subject}_") and path not in current:
                 path.unlink(missing_ok=True)
 
 
@@ -166,6 +180,9 @@ def run_study(study: Study, request: Request, cluster: Cluster, journal: Journal
         return _table(outcomes) + script, sum(outcome.state == "failed" for outcome in outcomes)
 
     describe_dataset(study)
+    for label, images in _labels(found).items():
+        if label.family and is_of_other_scans(layout.record_of(label), images):
+            _move_aside(layout.record_of(label), "another collection now has its name", study, journal)
     tasks, untrained = with_models(tasks, study.out_dir / "code" / "models", journal)
     outcomes += untrained
     for outcome in outcomes:
@@ -173,5 +190,5 @@ def run_study(study: Study, request: Request, cluster: Cluster, journal: Journal
     for outcome in run_on_dask(tasks, cluster, journal) if remote and tasks else map(run_task, tasks):
         _record(outcome, study, journal)
         outcomes.append(outcome)
-    _clear_superseded(everything, study, layout, journal)
+    _clear_superseded(everything, outcomes, study, layout, journal)
     return _table(outcomes), sum(outcome.state == "failed" for outcome in outcomes)

@@ -10,7 +10,7 @@ from perk_cli.discover.scan_sets import ScanSet, Sorted, left_out, nothing_to_fi
 from perk_cli.files.atomic import replacing
 from perk_cli.files.images import companions
 from perk_cli.load.job import Job
-from perk_cli.runtime.errors import PerkError, suggest
+from perk_cli.runtime.errors import PerkError, listing, suggest
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Request
 from perk_cli.runtime.privacy import as_plain_text
@@ -82,6 +82,8 @@ def init_protocol(request: Request, out: Path | None, overwrite: bool, journal: 
     others = [found.files for found in own.sets if found is not chosen]
     for each in (*chosen.findings, *left_out([o for o in own.omitted if o.label not in b1], others, chosen.files)):
         journal.report(each)
+    if b1 and "kappa" in protocol.latent:
+        journal.note(f"κ is estimated. To take it from {listing(sorted(b1), 2)} instead, pass --with-kappa")
     for unknown in chosen.proposal.unknowns:
         journal.note(f"the sidecars could not tell {unknown}")
     for refusal in made.refusals:  # the protocol holds, whichever B1 map is taken

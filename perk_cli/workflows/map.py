@@ -19,7 +19,8 @@ from perk_cli.runtime.findings import finding, tailored
 from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Request
 from perk_cli.runtime.privacy import as_plain_text
-from perk_cli.study.superseded import set_aside, superseded
+from perk_cli.study.resume import image_digests
+from perk_cli.study.superseded import is_of_other_images, set_aside, superseded
 from perk_cli.study.task import Task, run_task
 
 _WIDEST_DESCRIPTION = 40
@@ -59,9 +60,12 @@ def _keep(scratch: Path, target: Path) -> None:
             shutil.copyfile(path, temporary)
 
 
-def _run(task: Task, journal: Journal) -> tuple[str, str, str]:
+def _run(task: Task, to: Destination, journal: Journal) -> tuple[str, str, str]:
     """Run a task, and give its row of the closing table."""
     journal.note(f"mapping {task.name}")
+    if to.overwrite and task.record.is_file() and is_of_other_images(task.record, image_digests(task.job)):
+        place = set_aside(task.record, to.out)
+        journal.report(finding("superseded", f"{task.record.parent}: a fit of other images. It is moved to {place}."))
     outcome = run_task(task)
     outcome.tell(journal)
     detail = outcome.detail if outcome.state == "failed" else ", ".join(task.job.protocol.latent)
@@ -69,13 +73,14 @@ def _run(task: Task, journal: Journal) -> tuple[str, str, str]:
     return task.name, outcome.state, detail + (f"; warnings: {listing(codes)}" if codes else "")
 
 
-def _clear_superseded(tasks: list[Task], to: Destination, journal: Journal) -> None:
-    for record in superseded(sorted(to.out.glob(f"*/{RECORD}")), {task.record for task in tasks}):
+def _clear_superseded(tasks: list[Task], made: list[Path], to: Destination, journal: Journal) -> None:
+    earlier = sorted(set(to.out.glob(f"*/{RECORD}")) - {task.record for task in tasks})
+    for record in superseded(earlier, made):
         cause = f"{record.parent}: an earlier fit of images that are now in another folder"
         if to.overwrite:
             journal.report(finding("superseded", f"{cause}. It is moved to {set_aside(record, to.out)}."))
         else:
-            journal.report(finding("older-results", f"{cause}."))
+            journal.report(finding("older-results", f"{cause}.", "To have it moved aside, pass --overwrite."))
 
 
 def map_files(request: Request, to: Destination, show: Callable[[str], None], journal: Journal) -> None:
@@ -96,8 +101,9 @@ def map_files(request: Request, to: Destination, show: Callable[[str], None], jo
             journal.report(finding("no-page", "there will be no report."))
         layout = Folder(to.out, to.overwrite)
         tasks = [Task(job.label.name, job, layout, journal.flags, journal.redact) for job in found.jobs]
-        rows = [_run(task, journal) for task in tasks]
-    _clear_superseded(tasks, to, journal)
+        rows = [_run(task, to, journal) for task in tasks]
+    made = [task.record for task, (_, state, _) in zip(tasks, rows, strict=True) if state == "done"]
+    _clear_superseded(tasks, made, to, journal)
     broken = [each for each in found.refusals if each.is_fault]
     for each in broken:
         cause = as_plain_text(journal.redact(tailored(each.cause, journal.flags)))

@@ -46,7 +46,18 @@ def test_a_loop_of_links_is_named_wherever_it_is_given():
     for command in ("map in --out loop", "batch bids loop participant"):
         result = invoke(command)
         assert result.exit_code == 1
-        assert "cannot write here" in result.stderr
+        assert "cannot write here. It is a loop of links" in result.stderr
+    assert "loop of links" in invoke("map in --mask loop").stderr
+    refused("batch bids bids/sub-1/maps participant", says="raw data")
+
+
+def test_a_b1_map_with_a_broken_sidecar_fails_its_fit():
+    named()
+    Path("bids/sub-1/fmap/sub-1_TB1map.json").write_text('{"Units": "percent",}')
+    for command in ("batch bids out participant", "map bids"):
+        result = invoke(command)
+        assert result.exit_code == 1
+        assert "sub-1_TB1map.json: not a readable JSON" in result.stdout
 
 
 def test_links_within_a_folder():

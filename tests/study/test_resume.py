@@ -144,3 +144,37 @@ def test_map_tells_or_moves_an_earlier_fit_of_the_same_images():
     assert "warning" not in perk("map in --overwrite").stderr
     assert [path.name for path in glob("[!.]*", "perk_maps")] == ["exam1_se", "other"]
     assert json.loads(Path("perk_maps/.superseded/1/exam2_se/run.json").read_text())["maps"]["T2"] == "T2.nii.gz"
+
+
+def test_results_are_kept_when_another_collection_takes_their_name():
+    for te in (5, 15, 30):
+        write(f"{ANAT}echo-{te}_MEGRE", noisy(M0 * np.exp(-te / T2)), gre(20, 50, te))
+    perk(BATCH)
+    for name, file in zip((4, 18), vfa(), strict=True):
+        write(f"{ANAT}flip-{name}_VFA", read(file), gre(name))
+    perk(BATCH, "--config p.yaml")
+    assert Path("out/.superseded/1/sub-1/anat/sub-1_T2starmap.nii.gz").exists()
+
+
+def test_results_stay_if_nothing_replaces_them_and_are_told_if_their_scan_is_gone(study):
+    for path in glob("*", "bids/sub-1/anat"):
+        path.rename(path.with_name(path.name.replace("_flip", "_run-1_flip")))
+    assert "[older-results]" in invoke(BATCH, "--kappa-scale 9000").stderr
+    assert Path("out/sub-1/anat/sub-1_T1map.nii.gz").exists()
+
+
+def test_the_group_level_marks_a_subject_that_has_left_the_dataset(study):
+    Path("bids/sub-1").rename("bids/sub-2")
+    assert "no longer in the dataset" in perk("batch bids out group").stdout
+
+
+def test_map_never_replaces_a_fit_of_other_images():
+    for folder, scale in (("a", 1), ("b", 0.5)):
+        for te in (20, 40, 80):
+            write(f"{folder}/te{te}", noisy(scale * M0 * np.exp(-te / T2)), spin_echo(te))
+    perk("map a")
+    first = Path("perk_maps/exam1_se/M0.nii.gz").read_bytes()
+    perk("map a --overwrite")
+    assert not Path("perk_maps/.superseded").exists()
+    perk("map b --overwrite")
+    assert Path("perk_maps/.superseded/1/exam1_se/M0.nii.gz").read_bytes() == first

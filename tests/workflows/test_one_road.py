@@ -189,7 +189,7 @@ def test_an_option_that_no_fit_takes_is_told(option):
     write(f"{FMAP}TB1map", KAPPA, {})
     for command in (BATCH, "map bids"):
         log = perk(command, "--dry-run", option).stderr
-        assert f"has a place for it: {option.split()[0]}" in log
+        assert f"not used by any fit: {option.split()[0]}" in log
         assert "[unused-option]" in log
     assert "unused-option" in invoke("map bids --strict", option).stdout
     assert not Path("perk_maps").exists()
@@ -227,3 +227,63 @@ def test_a_job_is_plain_data():
     assert pickle.loads(pickle.dumps(job)) == job
     with pytest.raises(AttributeError):
         job.model = Path("m.h5")
+
+
+@pytest.mark.parametrize("names", [("ce-none_", "ce-gad_") * 2, ("run-1_", "run-2_", "run-01_", "run-02_")])
+def test_the_names_come_before_the_series_numbers(names):
+    for scan, field_map, first, kappa in zip(names[:2], names[2:], (4, 7), (KAPPA, 0.8 * KAPPA), strict=True):
+        angles(scan, kappa, first)
+        write(f"{FMAP}{field_map}TB1map", kappa, {"SeriesNumber": first + 2})
+    assert "warning" not in perk(BATCH).stderr
+    for scan in names[:2]:
+        assert_right(path=f"{OUT}{scan}T1map.nii.gz", unit=1000)
+
+
+def test_a_map_of_the_same_acq_comes_before_a_better_kind():
+    angles("acq-retest_")
+    write(f"{FMAP}acq-test_TB1map", 0.8 * KAPPA, {})
+    write(f"{FMAP}acq-fampretest_TB1TFL", KAPPA, {})
+    assert "κ from TB1TFL" in perk(BATCH, "--dry-run").stdout
+
+
+def test_a_repeated_b1_scan_is_a_guess_until_it_is_named():
+    names = angles(first=4)
+    for run in (1, 2):
+        write(f"{FMAP}run-{run}_TB1map", KAPPA, {"SeriesNumber": 5 + run})
+    assert "[kappa-guessed]" in perk(BATCH).stderr
+    write(f"{FMAP}run-2_TB1map", KAPPA, {"SeriesNumber": 7, "IntendedFor": names})
+    assert "warning" not in perk(BATCH).stderr
+
+
+@pytest.mark.parametrize("names", [("run-1", "run-2"), ("flip-1", "flip-2"), ("acq-anat", "acq-fmap")])
+def test_the_anatomical_image_of_a_b1_scan_is_never_kappa(names):
+    angles(first=2)
+    write(f"{FMAP}{names[0]}_TB1TFL", M0 / 10, {"SeriesNumber": 4, "ImageType": ["ORIGINAL", "PRIMARY", "M"]})
+    write(f"{FMAP}{names[1]}_TB1TFL", 800 * KAPPA, {"SeriesNumber": 5, "ImageType": ["DERIVED", "FLIP ANGLE MAP"]})
+    assert "warning" not in perk(BATCH, "--kappa-scale 800").stderr
+    assert_right(path=f"{OUT}T1map.nii.gz", unit=1000)
+
+
+def test_equal_files_in_git_annex_and_a_map_for_another_session():
+    stored = Path(write("bids/.git/annex/K", KAPPA)).absolute()
+    for session in "abc":
+        for n, angle in enumerate((4, 18)):
+            write(f"bids/sub-1/ses-{session}/anat/sub-1_ses-{session}_flip-{n}_VFA", noisy(spgr(angle)), gre(angle))
+    for session in "ab":
+        Path(f"bids/sub-1/ses-{session}/fmap").mkdir()
+        Path(f"bids/sub-1/ses-{session}/fmap/sub-1_ses-{session}_TB1map.nii.gz").symlink_to(stored)
+    meant = [f"bids::sub-1/ses-{each}/anat/sub-1_ses-{each}_flip-0_VFA.nii.gz" for each in "bc"]
+    Path("bids/sub-1/ses-b/fmap/sub-1_ses-b_TB1map.json").write_text(json.dumps({"IntendedFor": meant}))
+    assert perk(BATCH, "--dry-run").stdout.count("κ from TB1map") == 3
+    assert "B1 for sub-1_ses-c_spgr" in perk("map bids --dry-run").stdout
+
+
+def test_raw_afi_scans_are_paired_in_the_order_of_their_series():
+    for number, angle in ((6, 4), (7, 18)):
+        write(f"in/s{number}", noisy(spgr(angle)), gre(angle, SeriesNumber=number))
+    for number, tr, scale in ((3, 20, 0.7), (4, 20, 1), (5, 100, 1), (14, 20, 0.8), (15, 100, 0.8)):
+        cosine = np.cos(np.radians(60) * scale * KAPPA)
+        level = 5 + cosine if tr == 20 else 1 + 5 * cosine
+        write(f"in/afi_tr{tr}_{number}", M0 * level, gre(60, tr, SeriesNumber=number, SequenceName="afi3d"))
+    perk("map in --no-register")
+    assert_right(path="perk_maps/exam1_spgr_series6/T1.nii.gz")
