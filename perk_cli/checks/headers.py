@@ -84,7 +84,7 @@ def mixed_unwarping(lineup: Lineup) -> Finding | None:
 
 def mixed_transmit(lineup: Lineup) -> Finding | None:
     """T1 from flip angles moves by twice a change in the voltage, or more."""
-    groups = _split(lineup, lambda sidecar: sidecar.number("TxRefAmp") or None) or {}
+    groups = _split(lineup, lambda sidecar: sidecar.optional("TxRefAmp") or None) or {}
     volts = sorted(float(str(value)) for value in groups)
     if "kappa" not in lineup.protocol.parameters or not volts or volts[-1] < 1.005 * volts[0]:
         return None
@@ -114,13 +114,29 @@ def mixed_coils(lineup: Lineup) -> Finding | None:
     return finding("mixed-coils", f"{cause}, so the receive coil's sensitivity does not cancel.") if cause else None
 
 
+def mixed_gain(lineup: Lineup) -> Finding | None:
+    """The user who gives any gain answers for them all."""
+    if lineup.inputs.gain:
+        return None
+    cause = _differing(lineup, "ReceiveGain")
+    unscaled = [m.volume.series for m in lineup.matches if m.volume.sidecar.flag("PhilipsScaleLost")]
+    if unscaled and len({match.volume.series.number for match in lineup.matches}) > 1:
+        cause = f"{unscaled[0].label} has lost Philips' scale slope (2005,100E), which differs between series"
+    return finding("mixed-gain", f"{cause}, so the images may not be on one scale.") if cause else None
+
+
+def _is_other_setting(match: Match, key: str) -> bool:
+    """GE records a lock time as TE."""
+    return any(match.volume.settings.get(key) in values for values in match.image.settings.values())
+
+
 def unmodelled_setting(lineup: Lineup) -> Finding | None:
     """A time that an equation leaves out is part of M0, which must be the same in every image."""
     for scan in dict.fromkeys(match.image.scan for match in lineup.matches):
         own = [match for match in lineup.matches if match.image.scan == scan and match.image.settings]
-        for key in ("tr_ms", "te_ms"):
+        for key in sorted({"tr_ms", "te_ms"} - {key for m in own for key in conventions_of(m.image.sequence).idle}):
             values = sorted({m.volume.settings.get(key, 0.0) for m in own if key not in m.image.settings} - {0.0})
-            if values and values[-1] > 1.01 * values[0]:
+            if values and values[-1] > 1.01 * values[0] and not all(_is_other_setting(m, key) for m in own):
                 cause = (
                     f"the sidecars of {scan} differ in {key} ({listing(f'{v:g}' for v in values)}), which the protocol "
                     "takes as equal. The maps are biased unless that has no effect on the signal."
@@ -136,7 +152,7 @@ def _may_have_slice_delays(match: Match) -> bool:
 def slice_timing(lineup: Lineup) -> Finding | None:
     """After one inversion for all slices, each later slice has a longer TI than the sidecar's."""
     for match in lineup.matches if "ti_delay" not in lineup.protocol.parameters else ():
-        times = match.volume.sidecar.numbers("SliceTiming") if _may_have_slice_delays(match) else []
+        times = match.volume.sidecar.readable("SliceTiming") if _may_have_slice_delays(match) else []
         if times and max(times) - min(times) > 0.005:
             cause = (
                 f"{match.volume.label}: its slices were read over {1000 * (max(times) - min(times)):.0f} ms. "
@@ -235,6 +251,7 @@ CHECKS = (
     mixed_transmit,
     mixed_contrast,
     mixed_coils,
+    mixed_gain,
     unmodelled_setting,
     slice_timing,
     no_orientation,

@@ -29,5 +29,5 @@ def command(out: Path, overwrite: bool, **given: Any) -> None:
     from perk_cli.workflows.init import init_protocol
 
     target = None if str(out) == "-" else out
-    request = shared.request(given | {"images": given["files"], "finds_kappa": False})
+    request = shared.request(given | {"images": given["files"], "finds_kappa": False, "fits_doubtful": True})
     click.echo(init_protocol(request, target, overwrite, shared.new_journal()), nl=False)

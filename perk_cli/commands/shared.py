@@ -167,14 +167,27 @@ def one_method(given: dict[str, Any]) -> None:
         raise click.UsageError("Give either --model or --config.")
 
 
+def _hints(given: dict[str, Any]) -> Hints:
+    """What stands before the last colon of --sequence or of --set's key aims it at some scans."""
+    sequences: dict[str, str] = {}
+    for aim, _, name in (text.rpartition(":") for text in given["sequences"]):
+        sequences[aim.strip()] = name.strip()
+    settings: dict[str, dict[str, tuple[float, ...]]] = {}
+    for text, values in given["settings"].items():
+        aim, _, key = text.rpartition(":")
+        settings.setdefault(aim.strip(), {})[key.strip()] = values
+    plain = {"sequence": sequences.pop("", None), "settings": settings.pop("", {})}
+    return take(Hints, given | plain | {"aimed_sequences": sequences, "aimed_settings": settings})
+
+
 def request(given: dict[str, Any]) -> Request:
     """What the options of `every_fit` ask for. Those that contradict each other are refused."""
-    parts = {"inputs": take(Inputs, given), "hints": take(Hints, given), "options": take(FitOptions, given)}
+    parts = {"inputs": take(Inputs, given), "hints": _hints(given), "options": take(FitOptions, given)}
     asked = take(Request, given | parts)
     has_protocol, hints = asked.config or asked.model, asked.hints
     if asked.config and asked.model:
         raise click.UsageError("Give only one of --model and --config.")
-    if has_protocol and (hints.sequence or hints.fix or hints.settings):
+    if has_protocol and (given["sequences"] or given["settings"] or hints.fix):
         raise click.UsageError(
             "--sequence, --set and --fix shape the protocol that the sidecars give. Leave them out, and edit your own."
         )
@@ -249,13 +262,19 @@ register = stack(
 )
 strict = click.option("--strict", is_flag=True, help="Fail on any warning, and write no map.")
 hints = stack(
-    click.option("--sequence", help="The sequence of every file, such as cpmg, where the sidecars do not say."),
+    click.option(
+        "--sequence",
+        "sequences",
+        multiple=True,
+        metavar="[SERIES:]NAME",
+        help="The sequence of every file, such as cpmg. Or, as in 5,6:se, fit these series together as that.",
+    ),
     named("--fix", metavar="NAME=VALUE", help="Fix a parameter, as in T1=1200. Repeat for more.", convert=Number()),
     named(
         "--set",
         "settings",
-        metavar="KEY=VALUE[,...]",
-        help="A protocol key that the sidecars lack, as in ti_ms=100,400,900 (one for each volume). Repeat for more.",
+        metavar="[SERIES:]KEY=VALUE[,...]",
+        help="Give or correct a setting, as in ti_ms=100,400,900 (one for each volume) or 5,6:tr_ms=15. Repeatable.",
         convert=_numbers,
     ),
     volumes,

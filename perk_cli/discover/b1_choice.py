@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from perk_cli.files.bids_names import WITHIN_COLLECTION, entities_of, suffix_of
-from perk_cli.files.identity import MAGNITUDE
+from perk_cli.files.identity import MAGNITUDE, PHASE
 from perk_cli.files.images import stem
 from perk_cli.files.series import Series
 from perk_cli.runtime.errors import listing
@@ -84,7 +84,9 @@ def _kind(series: Series) -> str | None:
         has_settings = any(each.settings for each in series.volumes.values())
         return ANY_MAP if _NAMED.search(series.path.name) and not has_settings and len(series.volumes) == 1 else None
     if re.search(r"flip angle map|\bb1\b", _image_type(series)) or sidecar.entities.get("acq", "").startswith("famp"):
-        return ANY_MAP
+        return ANY_MAP if series.part != PHASE else None
+    if "AlternatingRepetitionTimes" in sidecar.fields:
+        return "TB1AFI" if series.part == MAGNITUDE else None
     words = sidecar.words("PulseSequenceDetails", "SequenceName", "PulseSequenceName")
     raw = [kind for kind, method in METHODS.items() if re.search(rf"\b{method}", words)]
     return raw[0] if raw and series.part == MAGNITUDE else None
@@ -139,7 +141,7 @@ def _best(candidates: list[Measurement], cost: Callable[[Measurement], float]) -
 
 
 def _number(series: Series) -> float | None:
-    return None if series.fault else series.sidecar.number("SeriesNumber")
+    return None if series.fault else series.number
 
 
 def _nearest(candidates: list[Measurement], images: list[Series]) -> list[Measurement]:

@@ -6,9 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from perk_cli.discover.exports import Export, Exports, read_exports, walk_unpacking
 from perk_cli.discover.walking import Walk, walk
-from perk_cli.files import dicom, nifti
+from perk_cli.files import nifti
 from perk_cli.files.images import is_image, open_image, split_name, stem
+from perk_cli.files.scanner.scans import Scan
+from perk_cli.files.scanner.slices import Skipped
 from perk_cli.files.series import Series, describe, expand, natural_key, open_series
 from perk_cli.files.sidecars import Sidecar, read_sidecar
 from perk_cli.load.job import Label
@@ -36,6 +39,13 @@ class Examination:
     """Its name in a manifest, whose rows each say that their files are one fit."""
     stated: Inputs = field(default_factory=Inputs)
     """The maps that such a row gives."""
+    skipped: list[Skipped] = field(default_factory=list)
+    """The scanner's files that hold no image."""
+
+    @property
+    def scans(self) -> dict[str, Scan]:
+        """Those of its files that stand for the scanner's own, by their labels. They exist once they are written."""
+        return {series.label: series.source for series in self.files if isinstance(series.source, Scan)}
 
 
 def _visit(path: Path, sidecar: Sidecar) -> tuple[str, ...]:
@@ -110,11 +120,12 @@ def images_among(found: Walk) -> list[Path]:
     return [path for path in (*found.paths, *found.lost) if _is_nifti(path)]
 
 
-def _visits(sidecars: dict[Path, Sidecar]) -> list[list[Path]]:
-    def order(own: list[Path]) -> tuple[str, str]:
-        return min(sidecars[path].words("AcquisitionDateTime") for path in own), natural_key(str(own[0]))
+def _start(paths: list[Path], sidecars: dict[Path, Sidecar]) -> tuple[str, str]:
+    return min(sidecars[path].words("AcquisitionDateTime") for path in paths), natural_key(str(paths[0]))
 
-    visits = sorted(_by_visit(sidecars), key=order)
+
+def _visits(sidecars: dict[Path, Sidecar]) -> list[list[Path]]:
+    visits = sorted(_by_visit(sidecars), key=lambda own: _start(own, sidecars))
     homes = {stem(path): own for own in visits for path in own if sidecars[path].entities}
     for path, sidecar in sidecars.items():  # a B1 map may be intended for another of its subject's sessions
         for name in sorted(sidecar.intended & homes.keys()):
@@ -134,18 +145,6 @@ def examinations_of(images: list[Path], picked: tuple[int, ...]) -> list[Examina
     return [_examination(f"exam{number}", own, picked) for number, own in enumerate(visits, start=1)]
 
 
-def _dicom_among(found: Walk) -> list[Path]:
-    """A file that cannot be opened may be DICOM, and is added to those that the walk has lost."""
-    raw = []
-    for path in found.paths:
-        try:
-            if not path.name.lower().endswith((".nii", ".nii.gz")) and dicom.is_dicom(path):
-                raw.append(path)
-        except OSError as error:
-            found.lost[path] = f"it cannot be read ({error.strerror}). Check its permissions."
-    return raw
-
-
 def _lost(found: Walk) -> list[Finding]:
     """One warning for each cause. An image that is lost is told with its examination instead."""
     by_cause: dict[str, list[Path]] = {}
@@ -155,30 +154,50 @@ def _lost(found: Walk) -> list[Finding]:
     return [finding("unreadable", f"{listing(paths, 3)}: {why}", "") for why, paths in by_cause.items()]
 
 
+def _redactor(sidecars: Iterable[Sidecar], exports: Exports, scratch: Path) -> Redactor:
+    keys = ("PatientName", "PatientID", "PatientBirthDate", "AccessionNumber")
+    people = {tuple(str(sidecar.fields.get(key) or "") for key in keys) for sidecar in sidecars}
+    people |= {(visit.name, visit.number, visit.birth_date, visit.accession) for visit in exports.visits}
+    numbers = {number for _, *own in people for number in own}
+    return replace(Redactor.of({name for name, *_ in people}, numbers), scratch=str(scratch))
+
+
+def _described(scan: Scan, folder: Path, picked: tuple[int, ...]) -> Series:
+    scan.place(folder / f"{scan.name}.nii")
+    sidecar = Sidecar(scan.fields, [scan.path.with_suffix(".json")], scan.name)
+    try:
+        return describe(scan.path, scan, sidecar, picked)
+    except PerkError as error:
+        return replace(describe(scan.path, None, Sidecar(name=scan.name)), fault=str(error))
+
+
 def find_examinations(
     names: Iterable[str], outputs: list[Path], scratch: Path, picked: tuple[int, ...], journal: Journal
 ) -> list[Examination]:
-    """DICOM is converted into `scratch`, a folder for each examination. The journal learns what it must never say."""
-    found = walk(names, outputs)
-    raw = _dicom_among(found)
-    converted, whole = dicom.convert(raw, scratch) if raw else ([], True)
-    sidecars = {path: _sidecar(path) for path in (*images_among(found), *converted)}
-    people, *numbers = (
-        {str(sidecar.fields.get(key) or "") for sidecar in sidecars.values()}
-        for key in ("PatientName", "PatientID", "PatientBirthDate", "AccessionNumber")
-    )
-    journal.redact = replace(Redactor.of(people, set().union(*numbers)), scratch=str(scratch))
-    for each in (*found.passed_over, *_lost(found)):
+    """A scanner's own files are given names in `scratch`. The journal learns what it must never say."""
+    found = walk_unpacking(list(names), outputs, scratch)
+    exports = read_exports(found)
+    sidecars = {path: _sidecar(path) for path in images_among(found)}
+    journal.redact = _redactor(sidecars.values(), exports, scratch)
+    for each in (*found.passed_over, *_lost(found), *exports.findings):
         journal.report(each)
-    if not whole:
-        journal.report(
-            finding("not-converted", f"dcm2niix made {len(converted)} images, but not from all {len(raw)} files.")
-        )
+    visits: list[tuple[Export | None, list[Path]]] = [(export, []) for export in exports.studies]
+    for own in _visits(sidecars):
+        uids = {str(sidecars[path].fields.get("StudyInstanceUID")) for path in own}
+        hosts = [paths for export, paths in visits if export and export.uid in uids]
+        if len(hosts) == 1:
+            hosts[0] += own
+        else:
+            visits.append((None, own))
+    visits.sort(key=lambda visit: visit[0].start if visit[0] else _start(visit[1], sidecars))
     examinations = []
-    for number, own in enumerate(_visits(sidecars), start=1):
-        name = f"exam{number}"
-        moved = [dicom.move_anonymised(p, scratch / name, journal.redact) if p in converted else p for p in own]
-        examinations.append(_examination(name, moved, picked))
+    for number, (export, paths) in enumerate(visits, start=1):
+        examination = _examination(f"exam{number}", paths, picked)
+        if export:
+            scans = [_described(scan, scratch / examination.name, picked) for scan in export.scans]
+            examination.files.extend(sorted(scans, key=lambda series: natural_key(series.label.split("series")[-1])))
+            examination.skipped.extend(export.skipped)
+        examinations.append(examination)
     return examinations
 
 

@@ -1,86 +1,76 @@
-"""Which files can be fitted together."""
+"""Which files can be fitted together: those that headers show to be one measurement, or that are named as one."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
-from perk_cli.discover.repeats import separate_fits, without_copies
+from perk_cli.discover import likeness
+from perk_cli.discover.aims import aim_at, names_file
+from perk_cli.discover.joining import measurements
+from perk_cli.discover.members import Member, Omission, admit, frames_of
+from perk_cli.discover.overrides import Group
+from perk_cli.discover.repeats import settings_of
 from perk_cli.files.grid import by_grid
-from perk_cli.files.identity import MAGNITUDE, UNI
+from perk_cli.files.identity import dixon_component
 from perk_cli.files.series import Series
-from perk_cli.load.parts import first_echoes, has_sign, join_parts
-from perk_cli.physics.acquisition import Frame
+from perk_cli.runtime.errors import listing
+from perk_cli.runtime.findings import finding
+from perk_cli.runtime.groups import grouped
 from perk_cli.runtime.options import Hints
-from perk_cli.sequences.recognition import best_sequence, rules_out, sequence_for
+from perk_cli.sequences.recognition import best_sequence, may_vary
 from perk_cli.sequences.registry import conventions_of, sequence_class
-
-_NO_IMAGE = re.compile(r"b1|kappa|mask|label|sigma", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Member:
-    """A file with the sequence that it is taken as, and the reason."""
-
-    series: Series
-    sequence: str
-    why: str
-    partner: Series | None = None
-    """The file with its phase or imaginary part."""
-
-
-def frames_of(members: list[Member]) -> list[Frame]:
-    """Every volume of these files."""
-    return [frame for each in members for frame in each.series.frames(has_sign(each.series, each.partner))]
-
-
-@dataclass(frozen=True)
-class Omission:
-    """A file that is in no group. It is `expected` to be left out if it is plainly no image of a relaxometry scan."""
-
-    label: str
-    why: str
-    expected: bool = True
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """The groups, the largest first, and the files that are in none."""
+    """The groups on each grid, family by family, and the files that are in none."""
 
-    groups: list[list[Member]] = field(default_factory=list)
+    pools: list[list[Group]] = field(default_factory=list)
     omitted: list[Omission] = field(default_factory=list)
 
+    @property
+    def groups(self) -> list[Group]:
+        """All of them, the largest first."""
+        groups = (group for pool in self.pools for group in pool)
+        return sorted(groups, key=lambda group: -sum(len(series.volumes) for series in group.files))
 
-def _admit(series: Series, hints: Hints) -> Member | Omission:
-    forced = hints.sequence
-    if series.fault:
-        return Omission(series.label, series.fault.removeprefix(f"{series.label}: ").split(". ")[0], expected=False)
-    acquisition = next(iter(series.volumes.values()))
-    if not series.identity.kind.image:
-        return Omission(series.label, str(series.identity))
-    described = forced and hints.settings and not _NO_IMAGE.search(series.path.name)
-    if not (acquisition.settings or described or series.part == UNI):
-        if series.part != MAGNITUDE:
-            return Omission(series.label, f"a {series.part} image")
-        why = "its sidecar has no angle or time" if series.sidecar.paths else "no sidecar"
-        return Omission(series.label, why, expected=series.source is None or bool(_NO_IMAGE.search(series.path.name)))
-    if forced and rules_out(series.identity.kind, forced):
-        return Omission(series.label, f"{series.identity}, not {forced}", expected=False)
-    sequence, reason = (forced, "as given") if forced else sequence_for(series.identity.kind, acquisition)
-    why = reason or str(series.identity)
-    if sequence is None:
-        return Omission(series.label, f"{why}, which perk does not fit")
-    if acquisition.settings.get("tr_ms", 0) > 1e5 or acquisition.settings.get("te_ms", 0) > 3000:
-        why = f"the times in {series.sidecar.paths[-1].name} look like milliseconds, but sidecars are in seconds"
-        return Omission(series.label, why, expected=False)
-    return Member(series, sequence, why)
+
+def _on_grids(members: list[Member], any_grid: bool) -> list[list[Member]]:
+    placed = [member for member in members if member.series.source]
+    on_grids = [placed] if any_grid else by_grid(placed, lambda m: m.series.source.grid) or [[]]  # type: ignore[union-attr]
+    max(on_grids, key=len).extend(member for member in members if not member.series.source)
+    return on_grids
+
+
+def group(files: list[Series], hints: Hints, examination: str, named: bool) -> Grouping:
+    """The measurements among some files, by their headers alone. They may be `named` as one.
+
+    A hinted sequence is that of every file that it is aimed at and that does not speak against it.
+    """
+    families: dict[tuple[str, str], list[Member]] = {}
+    found = Grouping()
+    for series in files:
+        aim = next((aim for aim in hints.aimed_sequences if names_file(aim, examination, series)), "")
+        forced = hints.aimed_sequences.get(aim, hints.sequence)
+        member = admit(series, forced, bool(hints.settings or hints.aimed_settings))
+        if isinstance(member, Member):
+            families.setdefault((conventions_of(member.sequence).family, aim), []).append(member)
+        else:
+            found.omitted.append(member)
+    for (_, aim), members in families.items():
+        forced_all = bool(aim or hints.sequence)
+        used = frozenset([f"--sequence {aim}"] if aim else [])
+        for alike in _on_grids(members, hints.any_grid):
+            parts = measurements(alike, named or forced_all, found.omitted)
+            found.pools.append([Group(part, named or forced_all, forced_all, used=used) for part in parts])
+    return found
 
 
 def _without_odd_ones(members: list[Member], omitted: list[Omission]) -> list[Member]:
     """Leave out the few files whose TE or TR differs from the rest, where the equation has no place for it."""
-    for sequence in dict.fromkeys(member.sequence for member in members):
-        own = [member for member in members if member.sequence == sequence]
-        for key in {"te_ms", "tr_ms"} - set(sequence_class(sequence).model_fields):
-            values = {member: next(iter(member.series.volumes.values())).settings.get(key) for member in own}
+    for own in grouped(members, lambda member: member.sequence):
+        sequence = sequence_class(own[0].sequence)
+        for key in {"te_ms", "tr_ms"} - {*sequence.model_fields, *sequence.conventions.varies}:
+            values = {member: likeness.setting_of(member.series, key) for member in own}
             usual, count = Counter(values.values()).most_common(1)[0]
             for member, value in values.items() if usual and count >= 0.75 * len(own) else ():
                 if value and usual and abs(value / usual - 1) > 0.01 and member in members:
@@ -89,50 +79,101 @@ def _without_odd_ones(members: list[Member], omitted: list[Omission]) -> list[Me
     return members
 
 
-def _with_parts(members: list[Member], omitted: list[Omission]) -> list[Member]:
-    """Join each image's parts where its sequence can use a sign. Elsewhere only magnitudes count."""
-    able = [member.series for member in members if "signed" in sequence_class(member.sequence).model_fields]
-    joined = join_parts(able)
-    if not all(has_sign(series, joined[series]) for series in first_echoes(list(joined))):
-        joined = {}
-    joined = joined or dict.fromkeys(member.series for member in members if member.series.part == MAGNITUDE)
-    for member in members:
-        if member.series not in joined and member.series not in joined.values():
-            omitted.append(Omission(member.series.label, f"a {member.series.part} image"))
-    return [replace(member, partner=joined[member.series]) for member in members if member.series in joined]
-
-
-def _settled(members: list[Member]) -> list[Member]:
+def _as_one(members: list[Member]) -> list[Member]:
     """With the sequence that suits them all together."""
     settled = []
-    for usual in dict.fromkeys(member.sequence for member in members):
-        own = [member for member in members if member.sequence == usual]
-        sequence, reason = best_sequence(usual, frames_of(own), alone=len(own) == len(members))
+    for own in grouped(members, lambda member: member.sequence):
+        sequence, reason = best_sequence(own[0].sequence, frames_of(own), alone=len(own) == len(members))
         more = f", {reason}" if reason else ""
         settled += [replace(member, sequence=sequence, why=member.why + more) for member in own]
     return settled
 
 
-def group(files: list[Series], hints: Hints) -> Grouping:
-    """Groups of one family on one grid. A hinted sequence is that of every file that does not speak against it."""
-    admitted = [_admit(series, hints) for series in files]
-    omitted = [each for each in admitted if isinstance(each, Omission)]
-    families: dict[str, list[Member]] = {}
-    for member in admitted:
-        if isinstance(member, Member):
-            families.setdefault(conventions_of(member.sequence).family, []).append(member)
-    groups = []
-    for members in families.values():
-        placed = [member for member in members if member.series.source]
-        on_grids = by_grid(placed, lambda member: member.series.source.grid) or [[]]  # type: ignore[union-attr]
-        on_grids = [placed] if hints.any_grid else on_grids
-        max(on_grids, key=len).extend(member for member in members if not member.series.source)
-        for alike in filter(None, (_with_parts(alike, omitted) for alike in on_grids)):
-            own = {member.series: member for member in alike}
-            kept = without_copies(list(own))
-            omitted += [Omission(series.label, "a copy of another file") for series in own if series not in kept]
-            for part in separate_fits(kept, alike[0].sequence):
-                fit = [own[series] for series in part]
-                groups.append(_without_odd_ones(fit if hints.sequence else _settled(fit), omitted))
-    groups.sort(key=lambda members: -sum(len(member.series.volumes) for member in members))
-    return Grouping(groups, omitted)
+def _agreeing(members: list[Member]) -> list[list[Member]]:
+    """Once their sequence is settled, it may vary less than was allowed for."""
+    settled = _as_one(members)
+    varies = conventions_of(settled[0].sequence).varies
+    if not varies or len({member.sequence for member in members}) > 1:
+        return [members]
+    parts = likeness.by_settings(members, varies)
+    return [members] if len(parts) == 1 else [own for part in parts for own in _agreeing(part)]
+
+
+def _is_single(group: Group) -> bool:
+    return (
+        not (group.vouched or group.given) and len(settings_of(group.files)) == 1 and len(group.files[0].volumes) == 1
+    )
+
+
+def _apart(members: list[Member]) -> str:
+    """What keeps some files from being one measurement."""
+    varies = conventions_of(_as_one(members)[0].sequence).varies
+    return listing(likeness.differences(members, varies) or likeness.differences(members, ()))
+
+
+def _with_singles_offered(pool: list[Group], examination: str, omitted: list[Omission]) -> list[Group]:
+    """Lone images of one sequence are offered as a fit if they differ in what it varies, as routine scans do too."""
+    kept = [group for group in pool if not _is_single(group)]
+    singles = [member for group in pool if _is_single(group) for member in group.members]
+    for component in likeness.by_dixon_component(singles):
+        for own in grouped(component, lambda member: member.sequence):
+            hosts = [group for group in kept if group.members[0].sequence == own[0].sequence and not group.doubt]
+            if any(len({likeness.setting_of(m.series, key) for m in own}) > 1 for key in may_vary(own[0].sequence)):
+                kept.append(Group(own, doubt=f"they also differ in {_apart(own)}, as routine scans do"))
+            elif len(hosts) == 1 and not dixon_component(own[0].series.sidecar):
+                both = [*hosts[0].members, *own]
+                flag = f"--sequence {aim_at(examination, [m.series for m in both])}:{_as_one(both)[0].sequence}"
+                why = f"one image, which differs from its neighbours in {_apart(both) or 'being a scan of its own'}"
+                omitted += [Omission(m.series.label, why, remedy=f"To join them, pass {flag}") for m in own]
+            else:
+                kept.append(Group(own))
+    return kept
+
+
+def _without_unusable(group: Group) -> Group:
+    by_member = {member: member.frames for member in group.members}
+    every = [frame for frames in by_member.values() for frame in frames]
+    unusable, why = conventions_of(group.members[0].sequence).unusable(every)
+    if not unusable:
+        return group
+    members = []
+    for member, frames in by_member.items():
+        pairs = zip(member.series.volumes.items(), frames, strict=True)
+        volumes = dict(volume for volume, frame in pairs if not any(frame is each for each in unusable))
+        members += [replace(member, series=replace(member.series, volumes=volumes))] if volumes else []
+    said = finding("left-out", f"{group.files[0].label}: {len(unusable)} of {len(every)} images are left out: {why}.")
+    return replace(group, members=members, findings=(*group.findings, said))
+
+
+def _doubt(group: Group) -> str:
+    if group.forced or group.doubt:
+        return group.doubt
+    component = dixon_component(group.files[0].sidecar)
+    if component in ("fat", "opposed phase") and not group.vouched:
+        return f"the {component} images of a Dixon scan seldom give a map of any use"
+    for own in grouped(group.members, lambda member: member.sequence):
+        conventions, frames = conventions_of(own[0].sequence), frames_of(own)
+        doubt = conventions.objection(frames) or (None if group.vouched else conventions.doubt(frames))
+        if doubt:
+            return doubt
+    return ""
+
+
+def settled(grouping: Grouping, examination: str) -> Grouping:
+    """The groups as they are fitted or offered, once the user's settings are in place."""
+    found = Grouping(omitted=list(grouping.omitted))
+    for pool in grouping.pools:
+        parts = [
+            replace(group, members=part)
+            for group in pool
+            for part in ([group.members] if group.vouched else _agreeing(group.members))
+        ]
+        own = []
+        for group in _with_singles_offered(parts, examination, found.omitted):
+            members = group.members if group.forced else _as_one(group.members)
+            if group.vouched:
+                members = _without_odd_ones(members, found.omitted)
+            whole = replace(group, members=members)
+            own.append(_without_unusable(replace(whole, doubt=_doubt(whole))))
+        found.pools.append(own)
+    return found

@@ -8,9 +8,12 @@ from perk_cli.discover.scan_sets import ScanSet
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.load.job import Job
 from perk_cli.load.known import as_number
+from perk_cli.load.matching import match_images
+from perk_cli.load.opening import Opened, Volume
 from perk_cli.physics.signal_model import standard_name
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs, Request
 
 _LIKE_PERCENT = (40, 400)
@@ -54,6 +57,32 @@ def _told(job: Job, found: Finding) -> Job:
     return replace(job, findings=(*job.findings, found))
 
 
+def _assigned(found: ScanSet, protocol: Protocol) -> tuple[tuple[int, int], ...]:
+    """Which volume is which image, by the settings that the user gave them. Their headers could not tell."""
+    if not (found.group and found.group.overruled):
+        return ()
+    volumes = []
+    for member in found.group.members:
+        own = {
+            index: replace(each, settings={k: v for k, v in each.settings.items() if not k.startswith("shots")})
+            for index, each in member.series.volumes.items()
+        }
+        series = replace(member.series, volumes=own)
+        if series.source is None:
+            return ()
+        volumes += [Volume(series, series.source, index) for index in own]
+    places = {series.label: number for number, series in enumerate(found.files)}
+    matches = match_images(protocol.images, Opened(volumes), Journal(muted=True))
+    return tuple((places[match.volume.series.label], match.volume.index) for match in matches)
+
+
+def _sources(found: ScanSet) -> dict[str, str]:
+    if not (found.group and found.proposal):
+        return {}
+    sources = {key: "assumed" for image in found.proposal.protocol.images for key in image.settings}
+    return sources | {key: "user" for key in sources if key.removesuffix("_before") in found.group.given}
+
+
 def job_for(found: ScanSet, protocol: Protocol, request: Request, stated: Inputs) -> Job:
     """The set's Job, with just those options that apply to it. What a manifest's row has `stated` comes first."""
     asked = request.inputs
@@ -67,8 +96,10 @@ def job_for(found: ScanSet, protocol: Protocol, request: Request, stated: Inputs
         known=known | stated.known,
         gain={name: gain for name, gain in asked.gain.items() if name.lower() in scans},
         volumes=asked.volumes if has_stack else (),
+        assigned=_assigned(found, protocol),
     )
     job = Job(protocol, inputs, request.options, request.model, request.config, found.label, findings=found.findings)
+    job = replace(job, sources=_sources(found))
     if "kappa" in map(str.lower, inputs.known):
         return replace(job, b1_kind=ANY_MAP)
     return _with_kappa(job, found, asked, stated.kappa)
@@ -94,17 +125,18 @@ def with_scale_where_meant(jobs: list[Job], is_needed_elsewhere: bool) -> list[J
     return found
 
 
-def unused_options(request: Request, jobs: list[Job]) -> list[str]:
-    """Each option that the user gave and no Job took, as the command line spells it."""
+def unused_options(request: Request, jobs: list[Job], used: set[str]) -> list[str]:
+    """Each option that the user gave and no Job took, as the command line spells it. Some hints were `used`."""
     unused, hints, plain = [], request.hints, Inputs()
-    for name in (each.name for each in fields(Inputs) if each.name != "images"):
+    for name in (each.name for each in fields(Inputs) if each.name not in ("images", "assigned")):
         flag, given = f"--{name.replace('_', '-')}", getattr(request.inputs, name)
         taken = [getattr(job.inputs, name) for job in jobs]
         if isinstance(given, dict):
             unused += [f"{flag} {key}" for key, value in given.items() if not any(e.get(key) == value for e in taken)]
         elif given != getattr(plain, name) and given not in taken:
             unused.append(flag)
-    keys = {key for job in jobs for scan in job.protocol.scans for key in type(scan).model_fields}
     fixed = {name.lower() for job in jobs for name in job.protocol.fixed}
-    unused += [f"--set {key}" for key in hints.settings if key not in keys]
+    hinted = [f"--set {key}" for key in hints.settings] + [f"--sequence {aim}" for aim in hints.aimed_sequences]
+    hinted += [f"--set {aim}:{key}" for aim, settings in hints.aimed_settings.items() for key in settings]
+    unused += [flag for flag in hinted if flag not in used]
     return unused + [f"--fix {name}" for name in hints.fix if name.lower() not in fixed]

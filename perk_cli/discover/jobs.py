@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 from statistics import multimode
 
+from perk_cli.discover.completeness import incomplete
 from perk_cli.discover.examinations import Examination
 from perk_cli.discover.job_inputs import job_for, unused_options, with_scale_where_meant
 from perk_cli.discover.proposal import checked_hints
@@ -33,6 +34,10 @@ class Refusal:
     images: tuple[str, ...]
     cause: str
     is_fault: bool
+    guidance: str = ""
+    """How to find the settings that it lacks."""
+    offered: Job | None = None
+    """What would be run, if the scans are only too doubtful."""
 
 
 @dataclass
@@ -42,6 +47,8 @@ class Discovery:
     jobs: list[Job] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)
     rows: list[tuple[str, ...]] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
+    """Each --set and --sequence that reached a set."""
 
 
 def settled(request: Request, journal: Journal) -> tuple[Request, Protocol | None]:
@@ -59,7 +66,7 @@ def settled(request: Request, journal: Journal) -> tuple[Request, Protocol | Non
 def _name(found: ScanSet, protocol: Protocol, taken: set[str], redact: Redactor) -> str:
     """The examination, the sequences, and the first series' number."""
     main = [member.series for member in found.proposal.members] if found.proposal else found.files
-    numbers = [series.sidecar.number("SeriesNumber") for series in main if not series.fault]
+    numbers = [series.number for series in main if not series.fault]
     visit = "_".join(f"{key}-{value}" for key, value in found.label.entities if key in ("sub", "ses"))
     parts = [redact(visit or found.label.examination), *dict.fromkeys(scan.sequence for scan in protocol.scans)]
     if any(numbers):
@@ -94,25 +101,33 @@ def _unreadable(examination: Examination, own: Sorted) -> tuple[Finding, ...]:
 def jobs_of(examination: Examination, own: Sorted, request: Request, taken: set[str], journal: Journal) -> Discovery:
     """The Jobs of one sorted examination. Their names are added to those `taken`."""
     made, unreadable = Discovery(), _unreadable(examination, own)
-    unused = {each.label: each.why for each in own.omitted}
+    unused = {each.label: ". ".join(filter(None, (each.why, each.remedy))) for each in own.omitted}
     for each in unreadable:
         journal.report(each)
     for found in own.sets:
+        labels = tuple(series.label for series in found.files)
+        made.used |= found.group.used if found.group else set()
         try:
             if found.protocol is None:
                 raise PerkError(found.cause)
             job = job_for(found, found.protocol, request, examination.stated)
         except PerkError as error:
-            labels = tuple(series.label for series in found.files)
-            is_fault = found.protocol is not None or any(series.fault for series in found.files)
-            made.refusals.append(Refusal(found.label, labels, str(error), is_fault))
+            is_fault = (found.protocol is not None and not found.offer) or any(each.fault for each in found.files)
+            is_fault = is_fault or bool(found.group and found.group.fault)
+            made.refusals.append(Refusal(found.label, labels, str(error), is_fault, found.guidance))
             unused = dict.fromkeys(labels, _in_table(found, str(error))) | unused
             continue
-        name = _name(found, job.protocol, taken, journal.redact)
-        taken.add(name)
+        label = replace(job.label, name=_name(found, job.protocol, taken, journal.redact))
+        used = {*labels, job.inputs.kappa, *job.inputs.kappa_scans}
+        lacking = incomplete([series for series in examination.files if series.label in used], examination.files)
         text = _text(found, job.protocol, journal.redact)
-        label = replace(job.label, name=name)
-        made.jobs.append(replace(job, label=label, protocol_text=text, findings=(*job.findings, *unreadable)))
+        job = replace(job, label=label, protocol_text=text, findings=(*job.findings, *lacking, *unreadable))
+        if found.offer:
+            made.refusals.append(Refusal(found.label, labels, f"{labels[0]}: {found.offer}.", False, offered=job))
+            unused = dict.fromkeys(labels, found.offer) | unused
+        else:
+            taken.add(label.name)
+            made.jobs.append(job)
     made.rows = series_rows(examination, made.jobs, unused)
     return made
 
@@ -146,9 +161,10 @@ def _require_one_examination(request: Request, jobs: list[Job]) -> None:
             )
 
 
-def tell_unused_options(request: Request, jobs: list[Job], journal: Journal, whole: bool = True) -> list[Job]:
+def tell_unused_options(request: Request, found: Discovery, journal: Journal, whole: bool = True) -> list[Job]:
     """Report the options that no Job took. In part of a study, which is not `whole`, they may be for the rest."""
-    unused = unused_options(request, jobs) if jobs else []
+    jobs = found.jobs
+    unused = unused_options(request, jobs, found.used) if jobs else []
     if not unused:
         return jobs
     cause = f"not used by any fit: {listing(unused)}."
@@ -173,7 +189,8 @@ def make_jobs(
         found.jobs += [replace(job, findings=(*job.findings, *lost)) for job in own.jobs]
         found.refusals += own.refusals
         found.rows += own.rows
+        found.used |= own.used
     _require_one_examination(request, found.jobs)
     found.jobs = _with_few_images_told(with_scale_where_meant(found.jobs, scaled))
-    found.jobs = tell_unused_options(request, found.jobs, journal, whole)
+    found.jobs = tell_unused_options(request, found, journal, whole)
     return found

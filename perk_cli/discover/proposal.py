@@ -6,8 +6,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from perk_cli.discover.grouping import Member
-from perk_cli.discover.scan_entries import require_known_keys, scan_entry
+from perk_cli.discover.members import Member
+from perk_cli.discover.overrides import Group
+from perk_cli.discover.questions import bounded
+from perk_cli.discover.scan_entries import MissingSettings, require_known_keys, scan_entry
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.protocol_file import explain
 from perk_cli.files.sidecars import KEYS
@@ -114,12 +116,12 @@ def _ignored_differences(members: list[Member]) -> str:
     return ""
 
 
-def propose_for(members: list[Member], hints: Hints) -> Proposal:
-    """The protocol of one group of files."""
+def _proposal(group: Group, hints: Hints, assumed: dict[str, Any]) -> Proposal:
+    members = group.members
     by_sequence = {
         name: [m for m in members if m.sequence == name] for name in sorted({m.sequence for m in members}, reverse=True)
     }
-    made = [scan_entry(name, own, hints) for name, own in by_sequence.items()]
+    made = [scan_entry(name, own, group.given, assumed) for name, own in by_sequence.items()]
     entries, findings = [entry for entry, _ in made], [each for _, found in made for each in found]
     labels = listing((member.series.label for member in members), 3)
     try:
@@ -154,13 +156,27 @@ def propose_for(members: list[Member], hints: Hints) -> Proposal:
     )
 
 
-def checked_hints(hints: Hints) -> Hints:
-    """With the sequence in lower case. An unknown sequence or key is refused."""
-    forced = hints.sequence and hints.sequence.lower()
+def propose_for(group: Group, hints: Hints) -> Proposal:
+    """The protocol of one group of files. It raises `MissingSettings` for those that cannot be assumed."""
     try:
-        if forced:
-            sequence_class(forced)
+        return _proposal(group, hints, {})
+    except MissingSettings as missing:
+        found = bounded(missing, lambda values: _proposal(group, hints, values).protocol)
+        if found is None:
+            raise
+    values, said = found
+    proposal = _proposal(group, hints, values)
+    return replace(proposal, findings=[*proposal.findings, said])
+
+
+def checked_hints(hints: Hints) -> Hints:
+    """With the sequences in lower case. An unknown sequence or key is refused."""
+    forced = hints.sequence and hints.sequence.lower()
+    aimed = {aim: name.lower() for aim, name in hints.aimed_sequences.items()}
+    try:
+        for name in filter(None, (forced, *aimed.values())):
+            sequence_class(name)
     except SettingError as error:
         raise PerkError(f"--sequence: {error}") from error
     require_known_keys(hints)
-    return replace(hints, sequence=forced)
+    return replace(hints, sequence=forced, aimed_sequences=aimed)

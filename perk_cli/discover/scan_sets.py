@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 
+from perk_cli.discover.aims import aim_at
 from perk_cli.discover.b1_choice import Choice, Measurement, choose, measurements_among
 from perk_cli.discover.collection import Collection, collections_of
 from perk_cli.discover.examinations import Examination
-from perk_cli.discover.grouping import Grouping, Member, Omission, group
+from perk_cli.discover.grouping import Grouping, group, settled
+from perk_cli.discover.members import Omission, files_of
+from perk_cli.discover.overrides import Group, with_user_settings
 from perk_cli.discover.proposal import Proposal, propose_for
+from perk_cli.discover.questions import guidance, question
+from perk_cli.discover.scan_entries import MissingSettings
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.series import Series, natural_key, on_one_grid
 from perk_cli.load.job import Label
@@ -29,6 +34,11 @@ class ScanSet:
     b1: Choice = field(default_factory=Choice)
     cause: str = ""
     findings: tuple[Finding, ...] = ()
+    group: Group | None = None
+    offer: str = ""
+    """For a set that has a protocol, and is fitted only on request: why, and the flag that requests it."""
+    guidance: str = ""
+    """For one that lacks settings: how to find them."""
 
 
 @dataclass(frozen=True)
@@ -46,11 +56,6 @@ def suits(protocol: Protocol, inputs: Inputs) -> bool:
         return bool(match_images(protocol.images, open_for(protocol, inputs, [], silent), silent))
     except PerkError:
         return False
-
-
-def _files(members: list[Member]) -> list[Series]:
-    both = (series for member in members for series in (member.series, member.partner))
-    return list(dict.fromkeys(series for series in both if series))
 
 
 def left_out(omitted: list[Omission], others: list[list[Series]], chosen: list[Series]) -> list[Finding]:
@@ -105,24 +110,41 @@ class _Sorter:
             return False
         return hints.finds_kappa or found.kind == "TB1map"
 
-    def _proposed(self, collection: Collection, members: list[Member]) -> ScanSet:
-        files = _files(members)
-        found = ScanSet(collection.label, files, b1=self._b1(files))
+    def _proposed(self, collection: Collection, own: Group) -> ScanSet:
+        files, hints = files_of(own.members), self._request.hints
+        found = ScanSet(collection.label, files, b1=self._b1(files), cause=own.fault, group=own)
+        if own.fault:
+            return found
         try:
-            proposal = propose_for(members, replace(self._request.hints, has_kappa=self._has_kappa(found.b1)))
+            proposal = propose_for(own, replace(hints, has_kappa=self._has_kappa(found.b1)))
+        except MissingSettings as missing:
+            return replace(found, cause=question(missing), guidance=guidance(missing))
         except PerkError as error:
             return replace(found, cause=str(error))
-        return replace(found, protocol=proposal.protocol, proposal=proposal, findings=tuple(proposal.findings))
+        found = replace(
+            found, protocol=proposal.protocol, proposal=proposal, findings=(*own.findings, *proposal.findings)
+        )
+        if own.doubt and hints.fits_doubtful:
+            cause = f"{listing((series.label for series in own.files), 3)}: {own.doubt}."
+            return replace(found, findings=(*found.findings, finding("doubtful-set", cause)))
+        aim = "" if collection.label.named else f"{aim_at(self._examination.name, files)}:"
+        flag = f"--sequence {aim}{own.members[0].sequence}"
+        return replace(found, offer=f"{own.doubt}. To fit it all the same, pass {flag}") if own.doubt else found
 
     def _as_given(self, collection: Collection, files: list[Series]) -> ScanSet:
         return ScanSet(collection.label, files, self._protocol, b1=self._b1(files))
 
-    def _grouping(self, collection: Collection) -> Grouping:
-        grouping = group(collection.files, self._request.hints)
-        self.omitted += grouping.omitted
-        return grouping
+    def _groupings(self, collections: list[Collection]) -> list[Grouping]:
+        """What the user sets is dealt out over the whole examination, since it goes to the sets that lack it."""
+        hints, name = self._request.hints, self._examination.name
+        raw = [group(each.files, hints, name, each.label.named) for each in collections]
+        pools = [pool for grouping in raw for pool in grouping.pools]
+        groups = iter(with_user_settings([own for pool in pools for own in pool], hints, name))
+        for pool in pools:
+            pool[:] = [next(groups) for _ in pool]
+        return [settled(grouping, name) for grouping in raw]
 
-    def _named(self, collection: Collection) -> ScanSet:
+    def _named(self, collection: Collection, grouping: Grouping) -> ScanSet:
         """The largest group that gives a protocol. A file that cannot be read fails the whole collection."""
         if self._protocol:
             return self._as_given(collection, collection.files)
@@ -130,19 +152,21 @@ class _Sorter:
         faults = [series.fault for series in collection.files if series.fault]
         if faults:
             return replace(refused, cause=faults[0])
-        grouping, causes = self._grouping(collection), []
-        for members in grouping.groups:
-            found = self._proposed(collection, members)
+        self.omitted += grouping.omitted
+        groups, failed = grouping.groups, []
+        for own in groups:
+            found = self._proposed(collection, own)
             if found.protocol:
-                others = [_files(each) for each in grouping.groups if each is not members]
+                others = [files_of(each.members) for each in groups if each is not own]
                 why = "it does not go with the rest of its collection"
                 self.omitted += [Omission(series.label, why) for files in others for series in files]
                 return replace(found, findings=(*found.findings, *left_out(grouping.omitted, others, found.files)))
-            causes.append(found.cause)
-        rest = [series for members in grouping.groups[1:] for series in _files(members)]
-        return replace(refused, cause=nothing_to_fit(causes, grouping.omitted, rest))
+            failed.append(found)
+        rest = [series for own in groups[1:] for series in files_of(own.members)]
+        cause = nothing_to_fit([each.cause for each in failed], grouping.omitted, rest)
+        return replace(failed[0] if failed else refused, files=collection.files, cause=cause)
 
-    def _suited(self, collection: Collection, protocol: Protocol) -> list[ScanSet]:
+    def _suited(self, collection: Collection, grouping: Grouping, protocol: Protocol) -> list[ScanSet]:
         """The groups that the user's protocol describes or, failing that, what it can match among all the files."""
 
         def is_suited(files: list[Series]) -> bool:
@@ -151,24 +175,30 @@ class _Sorter:
         measuring = {series for each in self._measurements for series in each.files}
         named = (self._request.inputs.kappa, self._request.inputs.mask)
         every = [each for each in collection.files if not (each.fault or each in measuring or each.label in named)]
-        groups = [] if self._request.inputs.ignore_sidecars else self._grouping(collection).groups
-        suited = [files for files in map(_files, groups) if is_suited(files)]
+        grouping = Grouping() if self._request.inputs.ignore_sidecars else grouping
+        groups = [files_of(own.members) for own in grouping.groups]
+        suited = list(filter(is_suited, groups))
         if not suited and every and is_suited(every):
             suited = [every]
         why = "the given protocol does not describe it"
-        self.omitted += [Omission(series.label, why) for members in groups for series in _files(members)]
+        self.omitted += [*grouping.omitted, *(Omission(series.label, why) for files in groups for series in files)]
         return [self._as_given(collection, files) for files in suited]
 
-    def sets(self, collection: Collection) -> list[ScanSet]:
-        if collection.label.named:
-            return [self._named(collection)]
-        if self._protocol:
-            return self._suited(collection, self._protocol)
-        return [self._proposed(collection, members) for members in self._grouping(collection).groups]
+    def sets(self, collections: list[Collection]) -> list[ScanSet]:
+        found = []
+        for collection, grouping in zip(collections, self._groupings(collections), strict=True):
+            if collection.label.named:
+                found.append(self._named(collection, grouping))
+            elif self._protocol:
+                found += self._suited(collection, grouping, self._protocol)
+            else:
+                self.omitted += grouping.omitted
+                found += [self._proposed(collection, own) for own in grouping.groups]
+        return found
 
 
 def sort_examination(examination: Examination, request: Request, protocol: Protocol | None) -> Sorted:
     """Sort an examination's files into sets, in the order of their first files' names."""
     sorter = _Sorter(examination, request, protocol)
-    sets = [each for collection in collections_of(examination) for each in sorter.sets(collection)]
+    sets = sorter.sets(collections_of(examination))
     return Sorted(sorted(sets, key=lambda each: natural_key(each.files[0].label)), sorter.omitted)

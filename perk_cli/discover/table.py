@@ -3,6 +3,7 @@
 from collections import Counter
 
 from perk_cli.discover.examinations import Examination
+from perk_cli.files.identity import dixon_component
 from perk_cli.load.job import Job
 from perk_cli.sequences.kinds import UNKNOWN
 
@@ -23,8 +24,11 @@ def series_rows(examination: Examination, jobs: list[Job], unused: dict[str, str
         if series.fault:
             images[series.path.name, "", "", use] += 0
             continue
-        number = series.sidecar.number("SeriesNumber")
+        number = series.number
         description = str(series.sidecar.fields.get("SeriesDescription") or "")
         kind = "unknown" if series.identity.kind is UNKNOWN else series.identity.kind.description
+        kind += f", {component}" if (component := dixon_component(series.sidecar)) else ""
         images[f"{number:.0f}" if number else series.path.name, description, kind, use] += len(series.volumes)
+    for each in examination.skipped:
+        images[each.series, "", "", f"not used: {each.why}"] += 1
     return [(examination.name, *key[:2], str(total or ""), *key[2:]) for key, total in images.items()]

@@ -1,5 +1,7 @@
 """The facts that a name and a sidecar give, as the words that the signs of each kind of image are searched in."""
 
+import re
+
 from perk_cli.files.sidecars import Sidecar
 from perk_cli.sequences.recognition import BIDS_FAMILIES
 
@@ -13,32 +15,54 @@ FIELDS = {
     "image_type": ("ImageType", "ImageTypeText"),
     "description": ("SeriesDescription", "ProtocolName"),
     "guess": ("BidsGuess",),
+    "maker": ("Manufacturer",),
 }
+_MT_ON = re.compile(r"(?<!no )(?<!non )(?<!without )\bmt ?(on|w|1)\b(?!.*\boff\b)")
+_LABELLING = {"ArterialSpinLabelingType", "PostLabelingDelay", "PostLabelDelay", "LabelingDuration", "BolusDuration"}
+_LEAST_B = 10
+"""In s/mm². The imaging gradients of any scan may be recorded as a few."""
 
 
 def has_mt_pulse(sidecar: Sidecar) -> bool:
-    """MTState where there is one, and else the mt entity or DICOM's own marks."""
+    """MTState where there is one, and else the mt entity, DICOM's own marks, or the description."""
     stated = sidecar.flag("MTState")
     if stated is not None:
         return stated
     marks = set(sidecar.words("SequenceVariant", "ScanOptions").split())
-    return sidecar.entities.get("mt") == "on" or bool(marks & {"mtc", "mt"})
+    if "mt" in sidecar.entities or marks & {"mtc", "mt"}:
+        return sidecar.entities.get("mt") == "on" or bool(marks & {"mtc", "mt"})
+    return bool(_MT_ON.search(sidecar.words("SeriesDescription")))
+
+
+def _is_diffusion_weighted(sidecar: Sidecar) -> bool:
+    """A converter writes the b-values beside the sidecar."""
+    if max(sidecar.readable("DiffusionBValue"), default=0) > _LEAST_B or "DiffusionScheme" in sidecar.fields:
+        return True
+    listed = any(path.with_name(f"{sidecar.name}.bval").is_file() for path in sidecar.paths)
+    return listed or bool(sidecar.optional("NumberOfDiffusionDirectionGE"))
 
 
 def _timing(sidecar: Sidecar) -> str:
     """What the times and switches show, as phrases."""
-    ti, te = (max(sidecar.numbers(key), default=0.0) for key in ("InversionTime", "EchoTime"))
-    tr = sidecar.number("RepetitionTimeExcitation") or sidecar.number("RepetitionTime") or 0.0
-    cycle = sidecar.number("RepetitionTimeInversion") or sidecar.number("RepetitionTimePreparation") or tr
+    ti, te = (max(sidecar.readable(key), default=0.0) for key in ("InversionTime", "EchoTime"))
+    tr = sidecar.optional("RepetitionTimeExcitation") or sidecar.optional("RepetitionTime") or 0.0
+    cycle = sidecar.optional("RepetitionTimeInversion") or sidecar.optional("RepetitionTimePreparation") or tr
     shown = {
-        "inversion": ti > 0,
+        "inversion": sidecar.has_inversion_time or bool(sidecar.flag("InversionPrepulse")),
         "TI above TR": 0 < cycle < ti,
-        "shots": max(sidecar.numbers("NumberShots"), default=0) > 1 and "RepetitionTimePreparation" in sidecar.fields,
+        "shots": max(sidecar.readable("NumberShots"), default=0) > 1 and "RepetitionTimePreparation" in sidecar.fields,
         "TE above TR": 0 < tr < te < 2 * tr,
         "TE is half TR": 0 < tr < 0.02 and abs(2 * te / tr - 1) < 0.03,
         "MT pulse": has_mt_pulse(sidecar),
         "not spoiled": sidecar.flag("SpoilingState") is False,
-        "spin lock": bool(sidecar.numbers("SpinLockTime")),
+        "spin lock": bool(sidecar.readable("SpinLockTime")),
+        "three-dimensional": sidecar.words("MRAcquisitionType") == "3d",
+        "a b-value": _is_diffusion_weighted(sidecar),
+        "spin labelling": bool(_LABELLING & sidecar.fields.keys()),
+        "a task": "TaskName" in sidecar.fields,
+        "T2 preparation": bool(sidecar.flag("T2Preparation") or sidecar.optional("T2Prep")),
+        "saturation recovery": bool(sidecar.flag("SaturationRecovery")),
+        "two alternating TRs": len(sidecar.readable("AlternatingRepetitionTimes")) == 2,
     }
     return ", ".join(phrase for phrase, present in shown.items() if present)
 

@@ -4,10 +4,13 @@ import glob
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
-from perk_cli.files.evidence import has_mt_pulse
+import numpy as np
+
+from perk_cli.files.evidence import facts, has_mt_pulse
 from perk_cli.files.grid import reorientation
 from perk_cli.files.identity import MAGNITUDE, UNI, Identity, identify, part_of
 from perk_cli.files.images import open_image, read_volumes, split_name, stem
@@ -36,16 +39,47 @@ class Series:
     volumes: dict[int, Acquisition]
     fault: str | None = None
     """Why the file or its sidecar cannot be read. Its name still says what it was meant for."""
+    unread: dict[str, str] = field(default_factory=dict)
+    """The fault of each setting that its sidecar garbles. Only a fit that needs the setting fails for it."""
+    given: frozenset[str] = frozenset()
+    """The settings in `volumes` that the user gave."""
+
+    @cached_property
+    def facts(self) -> dict[str, str]:
+        """What its name and sidecar say, as words."""
+        return facts(self.sidecar)
+
+    @property
+    def number(self) -> float | None:
+        """The scanner's number for its series."""
+        return self.sidecar.optional("SeriesNumber")
+
+    @property
+    def records_mt(self) -> bool:
+        """Whether an MT pulse would be known of. Siemens always marks one; GE and Philips need not."""
+        sidecar = self.sidecar
+        is_stated = sidecar.flag("MTState") is not None or "mt" in sidecar.entities or "mt" in self.given
+        return is_stated or has_mt_pulse(sidecar) or sidecar.words("Manufacturer").startswith("siemens")
 
     def frames(self, signed: bool = False) -> list[Frame]:
         """Its volumes, as a sequence's conventions see them."""
         sidecar = self.sidecar
-        details, number = sidecar.details(), sidecar.words("SeriesNumber")
+        details, number = sidecar.details() | self._slices(), sidecar.words("SeriesNumber")
         named = sidecar.suffix == "MESE" or "echo" in sidecar.entities
+        is_uni, records_mt = self.part == UNI, self.records_mt
         return [
-            Frame(each.settings, details, self.label, number, named, signed, self.part == UNI)
+            Frame(each.settings, details, self.label, number, named, signed, is_uni, self.facts, records_mt)
             for each in self.volumes.values()
         ]
+
+    def _slices(self) -> dict[str, float]:
+        """How many slices were scanned. A converter may have turned the axes since."""
+        axes = self.sidecar.readable("ImageOrientationPatientDICOM")
+        if len(axes) != 6 or self.source is None or self.source.affine is None or len(self.source.shape) < 3:
+            return {}
+        normal = np.cross(axes[:3], axes[3:]) * [-1, -1, 1]
+        steps = self.source.affine[:3, :3]
+        return {"slices": self.source.shape[np.argmax(np.abs(normal @ steps) / np.linalg.norm(steps, axis=0))]}
 
 
 def _in_own_terms(kind: Kind, sidecar: Sidecar, acquisition: Acquisition) -> Acquisition:
@@ -55,7 +89,7 @@ def _in_own_terms(kind: Kind, sidecar: Sidecar, acquisition: Acquisition) -> Acq
         settings = BUILT_IN[usual_sequence(kind)].conventions.in_own_terms(kind, settings, has_mt_pulse(sidecar))
     if kind.uni:  # one TI or angle says nothing of two images
         for setting in ("ti_ms", "flip_deg"):
-            if len(sidecar.numbers(KEYS[setting][0][0])) < 2:
+            if len(sidecar.readable(KEYS[setting][0][0])) < 2:
                 settings.pop(setting, None)
     return replace(acquisition, settings=settings)
 
@@ -72,12 +106,13 @@ def _chosen(source: Source | None, sidecar: Sidecar, count: int, picked: tuple[i
             name = source.label if source else sidecar.paths[-1]
             raise PerkError(f"{name}: it has {count} volumes, and no volume {max(picked)}. Correct --volumes.")
         return [number - 1 for number in picked]
-    alike = all(len(set(sidecar.numbers(key))) < 2 for key in ("EchoTime", "InversionTime", "FlipAngle"))
+    alike = all(len(set(sidecar.readable(key))) < 2 for key in ("EchoTime", "InversionTime", "FlipAngle"))
     if (
         source
         and source.coils == 1
         and 2 <= count <= 4
         and alike
+        and "ComplexImageComponent" not in sidecar.fields
         and sidecar.words("Manufacturer").split()[:1] == ["ge"]
     ):
         return _magnitude_volumes(source) or list(range(count))
@@ -99,11 +134,11 @@ def describe(path: Path, source: Source | None, sidecar: Sidecar, picked: tuple[
     chosen = _chosen(source, sidecar, count, picked)
     if identity.kind.uni and (source is None or count == 1):  # it stands for both of MP2RAGE's images
         part, count, chosen = UNI, 2, [0, 1]
-    acquisitions = sidecar.acquisitions(count, inverted=identity.kind.inverted)
+    acquisitions, unread = sidecar.acquisitions(count, inverted=identity.kind.inverted)
     if source and source.is_complex:
         part = MAGNITUDE
     volumes = {index: _in_own_terms(identity.kind, sidecar, acquisitions[index]) for index in chosen}
-    return Series(label, path, source, sidecar, identity, part, volumes)
+    return Series(label, path, source, sidecar, identity, part, volumes, unread=unread)
 
 
 def open_series(name: str, picked: tuple[int, ...] = ()) -> Series:

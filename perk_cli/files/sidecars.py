@@ -5,7 +5,7 @@ import math
 import os
 import re
 from dataclasses import dataclass, field
-from itertools import cycle
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +30,27 @@ KEYS = {
     "mt": (("MTState",), 1.0),
 }
 _SWITCH = dict.fromkeys(("true", "1", "on", "yes"), True) | dict.fromkeys(("false", "0", "off", "no"), False)
+_NO_VALUE = re.compile(
+    r"|n/?a|none|null|unknown|(value )?(was )?not (specified|available|applicable|set)", re.IGNORECASE
+)
 _KIND_KEYS = ("PulseSequenceType", "ScanningSequence")
 _REMEDY = "Mend it. Or pass --ignore-sidecars."
 # With an inversion, TR is the time from one to the next. dcm2niix moves it aside in a 4-D series.
 _CYCLE_KEYS = ("RepetitionTimeInversion", "RepetitionTimePreparation")
+
+
+_OTHER_SPELLINGS = {
+    "excitationrepetitiontime": "RepetitionTimeExcitation",
+    "readoutrepetitiontime": "RepetitionTimeExcitation",
+    "inversionrepetitiontime": "RepetitionTimePreparation",
+    "preparationrepetitiontime": "RepetitionTimePreparation",
+    "repetitiontimepreperation": "RepetitionTimePreparation",
+    "numberofshots": "NumberShots",
+    "slicesperslab": "NumberShots",
+}
+"""Keys from drafts of BIDS and from published datasets. Each counts only where the present one is absent."""
+_MOST_SHOTS = 2000
+"""At the shortest spacing, two blocks of this many pulses fill the longest TR. Some sidecars count all of k-space."""
 
 
 def _words(value: Any) -> list[str]:
@@ -81,7 +98,7 @@ class Sidecar:
     def numbers(self, key: str) -> list[float]:
         """A key's values: none, one, or one for each volume. Numbers may be strings."""
         value = self.fields.get(key)
-        if value is None or value in ("", "n/a"):
+        if value is None or (isinstance(value, str) and _NO_VALUE.fullmatch(value.strip())):
             return []
         try:
             found = [
@@ -97,12 +114,33 @@ class Sidecar:
         """A key's first value, if it has any."""
         return next(iter(self.numbers(key)), None)
 
+    def readable(self, key: str) -> list[float]:
+        """A key's values, or none if they are no numbers. One bad key must not cost a fit that has no need of it."""
+        try:
+            return self.numbers(key)
+        except PerkError:
+            return []
+
+    def optional(self, key: str) -> float | None:
+        """The first of those."""
+        return next(iter(self.readable(key)), None)
+
+    @property
+    def has_inversion_time(self) -> bool:
+        """One that is no number may be one too."""
+        try:
+            return any(self.numbers("InversionTime"))
+        except PerkError:
+            return True
+
     def details(self) -> dict[str, float]:
         """What is recorded beside the settings, in our units."""
-        area, seconds = self.number("SpoilingGradientMoment"), self.number("SpoilingGradientDuration")
+        area, seconds = self.optional("SpoilingGradientMoment"), self.optional("SpoilingGradientDuration")
         found = {
             "dimensions": {"2d": 2, "3d": 3}.get(self.words("MRAcquisitionType")),
-            "refocus_deg": self.number("RefocusFlipAngle"),
+            "refocus_deg": self.optional("RefocusFlipAngle"),
+            "bandwidth_hz": self.optional("PixelBandwidth"),
+            "train_length": self.optional("EchoTrainLength"),
         }
         if area and seconds:
             found |= {"spoiler_mt_per_m": area / seconds, "spoiler_ms": 1000 * seconds}
@@ -120,30 +158,50 @@ class Sidecar:
         if setting in ("spacing_ms", "shots", "shots_before") and not inverted:
             return keys[0], []
         if setting == "tr_ms" and inverted:
-            keys = (*_CYCLE_KEYS, *sorted(keys, key=lambda key: -(self.number(key) or 0)))
+            keys = (*_CYCLE_KEYS, *sorted(keys, key=lambda key: -(self.optional(key) or 0)))
         key = next((key for key in keys if self.numbers(key)), keys[0])
         values = [float(f"{value * factor:.10g}") for value in self.numbers(key)]
-        if setting.startswith("shots") and values:  # two numbers are the pulses before and after the centre
-            values = [sum(values)] if setting == "shots" else values[: len(values) - 1]
+        if setting.startswith("shots") and values:
+            values = self._shots(values)
+            values = [sum(values)] if setting == "shots" and values else values[:-1]
         return key, values if setting != "ti_ms" or max(values, default=0) > 0 else []
 
-    def acquisitions(self, volumes: int, inverted: bool = False) -> list[Acquisition]:
-        """What the sidecar says of each of a file's `volumes`. They may be `inverted` though it has no TI."""
+    def _shots(self, values: list[float]) -> list[float]:
+        """Two numbers are the pulses before and after the centre. One counts the slices, with those skipped."""
+        if not 1 < sum(values) <= _MOST_SHOTS:
+            return []
+        share = self.optional("SlicePartialFourier") or 1
+        return [values[0] * (share - 0.5), values[0] / 2] if len(values) == 1 and 0.5 <= share < 1 else values
+
+    def _column(self, setting: str, volumes: int, inverted: bool) -> list[float]:
+        """A setting's value in each volume, or nothing."""
+        key, values = self._values(setting, inverted or self.has_inversion_time)
+        if values and len(values) != volumes and len(set(values)) > 1:
+            raise PerkError(f"{self.paths[-1]}: {key} has {len(values)} values for {volumes} volumes. {_REMEDY}")
+        if setting == "echo" and len(values) != volumes:  # a merged file keeps its first echo's number
+            return []
+        return list(islice(cycle(values), volumes))
+
+    def acquisitions(self, volumes: int, inverted: bool = False) -> tuple[list[Acquisition], dict[str, str]]:
+        """What the sidecar says of each of a file's `volumes`, and the fault of each setting that cannot be read.
+
+        The volumes may be `inverted` though it has no TI.
+        """
         kind = {word for key in _KIND_KEYS for word in _words(self.fields.get(key, ""))}
         kind |= {self.suffix.lower()} & {"vfa", "mese", "dess"}
         settings: list[dict[str, float]] = [{} for _ in range(volumes)]
+        faults = {}
         for setting in KEYS:
-            key, values = self._values(setting, inverted or any(self.numbers("InversionTime")))
-            if values and len(values) != volumes and len(set(values)) > 1:
-                raise PerkError(f"{self.paths[-1]}: {key} has {len(values)} values for {volumes} volumes. {_REMEDY}")
-            if values and (setting != "echo" or len(values) == volumes):  # a merged file keeps its first echo's number
-                for each, value in zip(settings, cycle(values)):
+            try:
+                for each, value in zip(settings, self._column(setting, volumes, inverted), strict=False):
                     each[setting] = value
-        return [Acquisition(each, frozenset(kind)) for each in settings]
+            except PerkError as error:
+                faults[setting] = str(error)
+        return [Acquisition(each, frozenset(kind)) for each in settings], faults
 
 
 def _read(path: Path) -> dict[str, Any]:
-    spellings = {key.lower(): key for keys, _ in KEYS.values() for key in keys}
+    spellings = {key.lower(): key for keys, _ in (*KEYS.values(), (_CYCLE_KEYS, 1)) for key in keys}
 
     def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         fields: dict[str, Any] = {}
@@ -188,7 +246,8 @@ def read_sidecar(image: Path) -> Sidecar:
     """The metadata of an image."""
     paths = sidecar_paths(image)
     fields = {key: value for path in paths for key, value in _read(path).items()}
-    return Sidecar(fields, paths, stem(image))
+    older = {_OTHER_SPELLINGS[key.lower()]: value for key, value in fields.items() if key.lower() in _OTHER_SPELLINGS}
+    return Sidecar(older | fields, paths, stem(image))
 
 
 def sidecar_fields(image: Image) -> dict[str, Any]:

@@ -51,6 +51,8 @@ class Job:
     """The protocol as a file, with the reasons for it as comments."""
     findings: tuple[Finding, ...] = field(default=(), compare=False)
     """What was found while it was made."""
+    sources: dict[str, str] = field(default_factory=dict, compare=False)
+    """For each setting that is not the headers': "user", "assumed" or "plan"."""
 
     @property
     def kappa_source(self) -> str:

@@ -13,7 +13,7 @@ from perk_cli.files.series import expand
 from perk_cli.files.source import Source
 from perk_cli.load.known import as_number, needed_known, uniform_value
 from perk_cli.load.lineup import SIGMA, Lineup
-from perk_cli.load.matching import Match, match_images
+from perk_cli.load.matching import Match, assigned_images, match_images, require_readable
 from perk_cli.load.opening import open_for, require_magnitude
 from perk_cli.load.parts import has_sign
 from perk_cli.load.philips import philips_gains
@@ -114,7 +114,11 @@ def line_up(protocol: Protocol, inputs: Inputs, journal: Journal) -> Lineup:
     mask_name = None if inputs.mask == AUTO else inputs.mask
     early = {name: _open_early(name) for name in (*given.values(), mask_name) if isinstance(name, str)}
     opened = open_for(protocol, inputs, filter(None, early.values()), journal)
-    matches = match_images(protocol.images, opened, journal)
+    if inputs.assigned:
+        matches = assigned_images(protocol.images, opened, inputs, journal)
+    else:
+        matches = match_images(protocol.images, opened, journal)
+        require_readable(matches)
     _require_parts(protocol, matches)
     gains = _gains(protocol, matches, inputs.gain, journal)
 

@@ -19,6 +19,7 @@ from perk_cli.physics.acquisition import Image
 from perk_cli.runtime.errors import PerkError, listing
 from perk_cli.runtime.findings import Finding, finding, refusal
 from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Inputs
 
 BY_ORDER = "order"
 _REGISTERED = "(?:co)?(?:reg|flirt|moco|mcf|warped|aligned|realigned|resliced|registered)"
@@ -319,6 +320,28 @@ def match_images(images: list[Image], opened: Opened, journal: Journal) -> list[
     if ordered := [match.image.name for match in matches if match.by == BY_ORDER]:
         cause = f"no sidecar or name tells {listing(ordered)} apart: taking them in the order given."
         journal.report(finding("order-given", cause))
+    for line in assignment(matches):
+        journal.note(line)
+    return matches
+
+
+def require_readable(matches: list[Match]) -> None:
+    """Refuse a file whose sidecar garbles a setting that its image has."""
+    for match in matches:
+        for key in match.volume.series.unread.keys() & match.image.settings.keys():
+            raise PerkError(match.volume.series.unread[key])
+
+
+def assigned_images(images: list[Image], opened: Opened, inputs: Inputs, journal: Journal) -> list[Match]:
+    """The volumes that the inputs assign to the images."""
+    volumes = {(volume.source.label, volume.index): volume for volume in opened.volumes}
+    matches = []
+    for image, (file, index) in zip(images, inputs.assigned, strict=True):
+        name = inputs.images[file]
+        if (name, index) not in volumes:
+            absent = PerkError(f"{name}: it has no volume {index + 1} that could be {image.name}. Correct the plan.")
+            raise opened.refusals.get(name, absent)
+        matches.append(Match(image, volumes[name, index], "user"))
     for line in assignment(matches):
         journal.note(line)
     return matches

@@ -5,6 +5,7 @@ from difflib import SequenceMatcher
 import numpy as np
 
 from perk_cli.files.identity import IMAGINARY, MAGNITUDE, PHASE, REAL, UNI
+from perk_cli.files.images import read_volumes
 from perk_cli.files.series import Series, on_one_grid
 from perk_cli.physics.tissue import Array
 from perk_cli.runtime.errors import PerkError
@@ -13,9 +14,12 @@ _HALF_TURNS = (np.pi, 180.0, 3142.0, 4096.0, 32768.0)
 """What means π in phase images that go below zero: radians, degrees, Philips, Siemens, and all of 16 bits."""
 _WHOLE_TURNS = (2 * np.pi, 360.0, 4096.0, 6284.0, 65536.0)
 """What means 2π in phase images that start at zero: radians, degrees, 12 bits, milliradians and 16 bits."""
+_CORRECTED = 0.8
+"""A corrected real image is one multiple of its magnitude. Where a tenth of the bright voxels fall below this share of
+the usual multiple, the phase is still in it: a spread of 40° is enough."""
 
 
-def _alike(first: Series, second: Series) -> bool:
+def are_alike(first: Series, second: Series) -> bool:
     """Whether two files may be parts of one image."""
     if not on_one_grid(first, second) or first.volumes.keys() != second.volumes.keys():
         return False
@@ -27,14 +31,29 @@ def _twin(series: Series, others: list[Series]) -> Series | None:
     """Of the files that are alike, the nearest by series number, and then by name."""
 
     def nearness(other: Series) -> tuple[float, float]:
-        numbers = [each.sidecar.number("SeriesNumber") or 0 for each in (series, other)]
+        numbers = [each.number or 0 for each in (series, other)]
         return -abs(numbers[0] - numbers[1]), SequenceMatcher(None, series.label, other.label).ratio()
 
-    return max((other for other in others if _alike(series, other)), key=nearness, default=None)
+    return max((other for other in others if are_alike(series, other)), key=nearness, default=None)
+
+
+def is_one_channel(series: Series, files: list[Series]) -> bool:
+    """Whether a real image is half of complex data. One whose phase was corrected is as large as its magnitude."""
+    if series.part != REAL or _twin(series, [each for each in files if each.part == IMAGINARY]):
+        return False
+    magnitude = _twin(series, [each for each in files if each.part == MAGNITUDE])
+    if magnitude and magnitude.source and series.source:
+        size, real = np.abs(read_volumes(magnitude.source)), np.abs(read_volumes(series.source, magnitude.source))
+        bright = (size > 0.2 * np.nanmax(size)) & np.isfinite(real)
+        ratios = np.quantile(real[bright] / size[bright], [0.1, 0.5]) if bright.any() else (0, 0)
+        return bool(ratios[0] <= _CORRECTED * ratios[1])
+    maker, marks = series.facts["maker"].split()[:1], set(series.facts["image_type"].split())
+    return maker in (["ge"], ["philips"]) and not marks & {"psir", "cr", "ir"}
 
 
 def join_parts(files: list[Series]) -> dict[Series, Series | None]:
     """Each file that stands for an image, with its other part if it has one. What is superfluous is left out."""
+    files = [series for series in files if not is_one_channel(series, files)]
     left = {part: [series for series in files if series.part == part] for part in (PHASE, REAL, IMAGINARY)}
     with_settings = [real for real in left[REAL] if any(each.settings for each in real.volumes.values())]
     joined: dict[Series, Series | None] = {}

@@ -9,8 +9,10 @@ from perk_cli.checks.headers import checked_lineup
 from perk_cli.files.atomic import ResultSet
 from perk_cli.files.protocol_file import protocol_files
 from perk_cli.files.record import report_names
+from perk_cli.load.agreement import gaps
 from perk_cli.load.b1_scans import with_measured_kappa
 from perk_cli.load.job import Job
+from perk_cli.load.lineup import Lineup
 from perk_cli.load.lining_up import line_up
 from perk_cli.mapping.budget import budget
 from perk_cli.mapping.fitting import mapped_files, surveyed
@@ -29,6 +31,22 @@ def _has_moved(job: Job, inputs: Inputs, scratch: Path) -> bool:
     lineup = line_up(job.protocol, inputs, quiet)
     with surveyed(lineup, budget(lineup, job.options, "nii.gz"), scratch, quiet):
         return any(each.code == "motion" for each in quiet.findings)
+
+
+def _settings(job: Job, lineup: Lineup) -> dict[str, dict[str, dict[str, Any]]]:
+    """For each image, the value of each setting and its source, with the header's value where that is another."""
+    found: dict[str, dict[str, dict[str, Any]]] = {}
+    for match in lineup.matches:
+        volume, differences = match.volume, gaps(match.volume, match.image)
+        recorded = "header" if volume.sidecar.fields.get("ConversionSoftware") == "perk" else "sidecar"
+        for key, values in match.image.settings.items():
+            agrees = key in differences and differences[key] <= 1
+            source = recorded if agrees else job.sources.get(key, "protocol")
+            entry: dict[str, Any] = {"value": values[0], "source": source}
+            if key in differences and not agrees:
+                entry[recorded] = volume.settings[key]
+            found.setdefault(match.image.name, {})[key] = entry
+    return found
 
 
 def _closing(journal: Journal) -> dict[str, Any]:
@@ -69,7 +87,7 @@ def run_job(
                 result = Result(job, lineup, dict(mapped.maps), record, journal.warnings, allowed.options.threads)
                 record |= layout.write(result, results)
             record |= journal.redact.within({key: record[key] for key in _NAMING_KEYS if key in record})
-            record |= {"kappa_source": job.kappa_source, "sizes": results.sizes()}
+            record |= {"settings": _settings(job, lineup), "kappa_source": job.kappa_source, "sizes": results.sizes()}
             results.write_marker(record | (provenance or {}) | _closing(journal))
     journal.note(f"wrote {', '.join(record['maps'].values())} and {path.name} in {path.parent}")
     return path

@@ -1,6 +1,7 @@
 """What is recorded about an image: by the scanner in a sidecar, and by the protocol."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 
@@ -50,8 +51,17 @@ class Frame:
     """Whether the file's name says that it is one echo of several."""
     signed: bool = False
     uni: bool = False
+    facts: Mapping[str, str] = field(default_factory=dict)
+    """The words of its description, sequence name and so on, as `files/evidence.py` lists them."""
+    records_mt: bool = True
+    """Whether an MT pulse would be known of."""
 
 
 def distinct(frames: Iterable[Frame], key: str) -> list[float]:
     """The values that a setting takes, in rising order."""
     return sorted({frame.settings[key] for frame in frames if key in frame.settings})
+
+
+def all_say(frames: Iterable[Frame], fact: str, pattern: str) -> bool:
+    """Whether one of the facts of every frame matches a pattern."""
+    return all(re.search(pattern, frame.facts.get(fact, "")) for frame in frames)

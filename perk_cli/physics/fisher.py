@@ -8,6 +8,9 @@ from perk_cli.physics.signal_model import SignalModel, Values
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.runtime.errors import PerkError, listing
 
+_BRAIN_T1_MS = (800.0, 1300.0, 2000.0)
+"""From white matter at 3 T to grey matter at 7 T."""
+
 
 def natural_scale(protocol: SignalModel, name: str, value: Array | float) -> Array | float:
     """What an error is judged against: the value, or the prior's width where the value can be zero."""
@@ -80,3 +83,14 @@ def pull_of(protocol: SignalModel, name: str, value: float) -> float:
     column = 1 + list(protocol.latent).index(name)
     moved = np.linalg.lstsq(np.delete(jacobian, column, axis=1), jacobian[:, column])[0]
     return float(np.abs(moved[1:]).max())
+
+
+def shift_between(assumed: SignalModel, true: SignalModel) -> float:
+    """The largest share by which an estimate in brain tissue moves, if `true` scans are fitted as `assumed`."""
+    shifts = []
+    for t1 in _BRAIN_T1_MS:
+        tissue = {key: assumed.parameters[key].default or 50.0 for key in assumed.priors}
+        tissue |= {"T1": t1} if "T1" in tissue else {}
+        change = true.amplitudes(tissue) - assumed.amplitudes(tissue)
+        shifts += np.linalg.lstsq(relative_jacobian(assumed, tissue)[0], np.ravel(change))[0][1:].tolist()
+    return float(np.abs(shifts).max())

@@ -80,8 +80,28 @@ CATALOGUE = {
     "not-searched": Entry(NOTICE, "A folder or file among the inputs holds results, or is reached twice through links"),
     "not-converted": Entry(
         WARNING,
-        "dcm2niix could not convert some DICOM files, which may be damaged or no images",
-        "If a series is missing from the table, export it again.",
+        "Some of the scanner's files are damaged, or are listed in its DICOMDIR and missing",
+        "Export them again: a set of scans may be incomplete without them.",
+    ),
+    "incomplete-series": Entry(
+        WARNING,
+        "A fitted series lacks a slice or an echo, or part of its set lies on another grid",
+        "Export it again. A missing slice is left without values, and nothing is moved to fill its place.",
+    ),
+    "uids-rejoined": Entry(NOTICE, "Files of one person and time came under several study UIDs, and are joined"),
+    "doubtful-set": Entry(
+        WARNING,
+        "perk init wrote a protocol for scans that perk map would only offer to fit",
+        "If they are one measurement, say so with --sequence.",
+    ),
+    # Where a setting comes from
+    "setting-needed": Entry(NOTICE, "A set cannot be fitted until some settings are given"),
+    "setting-bounded": Entry(NOTICE, "A missing setting is assumed, since no possible value moves the maps by 2%"),
+    "setting-corrected": Entry(NOTICE, "A header's value is replaced by one that was given for these very scans"),
+    "setting-overridden": Entry(
+        WARNING,
+        "A header's value is replaced by one that was not aimed at these scans, or by a plan's",
+        "If that is meant, aim it at them, as in --set 5,6:KEY=VALUE.",
     ),
     # Scans that do not belong together
     "mixed-subjects": Entry(WARNING, "The images differ in subject, examination or scanner", _SAME_SESSION),
@@ -101,6 +121,11 @@ CATALOGUE = {
         "Scale those images' flip angles in the protocol and sidecars, or scan again without adjusting.",
     ),
     "mixed-contrast": Entry(WARNING, "Only some images were acquired with contrast agent", _SAME_SESSION),
+    "mixed-gain": Entry(
+        WARNING,
+        "GE's receiver gains differ between the images, or Philips' files have lost their scale slope",
+        "Scan without a new prescan, and export with the private tags. Or divide by it with --gain NAME=FACTOR.",
+    ),
     "mixed-coils": Entry(WARNING, "The receive coil, its elements or their combination differ", _SAME_SESSION),
     "unmodelled-setting": Entry(
         WARNING,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 _EXTRAS = {
     "report": ("matplotlib", "cmcrameri", "jinja2"),
-    "dicom": ("dcm2niix",),
+    "dicom": ("pydicom", "dcm2niix"),
     "register": ("SimpleITK",),
     "cluster": ("distributed", "dask_jobqueue"),
 }

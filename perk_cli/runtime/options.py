@@ -36,6 +36,9 @@ class Inputs:
     kappa_method: str | None = None
     afi_tr_ms: tuple[float, float] | None = None
     smooth_kappa: float = 0.0
+    assigned: tuple[tuple[int, int], ...] = ()
+    """For each of the protocol's images, its place among `images` and its volume there, both from 0. Where this is
+    given, the protocol holds whatever the headers say."""
 
     @property
     def registers(self) -> bool:
@@ -55,6 +58,12 @@ class Hints:
     any_grid: bool = False
     finds_kappa: bool = True
     """Whether any B1 scan among the files spares a sequence from estimating κ. If not, only a TB1map does."""
+    aimed_settings: dict[str, dict[str, tuple[float, ...]]] = field(default_factory=dict)
+    """Settings for some scans only, by the text that names those."""
+    aimed_sequences: dict[str, str] = field(default_factory=dict)
+    """Scans that are one fit of a sequence, by the text that names them."""
+    fits_doubtful: bool = False
+    """Whether a set that would only be offered is fitted, with a warning."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 _HIDDEN = "xxx"
-_NO_NAME = {"anon", "anonymous", "anonymized", "anonymised", "unknown", "none", "test", "phantom", "patient", "sub"}
+_NO_NAME = {
+    *("anon", "anonymous", "anonymized", "anonymised", "unknown", "none", "test", "phantom", "patient", "sub"),
+    *("map", "maps", "mapping", "scan", "series", "exam", "image", "images", "echo", "subject", "volunteer", "study"),
+}
 
 
 @dataclass(frozen=True)

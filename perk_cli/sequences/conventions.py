@@ -4,13 +4,19 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
-from perk_cli.physics.acquisition import Acquisition, Frame, Image
+from perk_cli.physics.acquisition import Acquisition, Frame, Image, distinct
 from perk_cli.physics.equation import Equation
 from perk_cli.runtime.findings import Finding
 from perk_cli.sequences.kinds import Kind
 
 Settings = dict[str, float]
 STEADY_STATE = "steady state"
+SAME_TE_MS = 0.3
+"""The shortest possible TE moves by about this with the flip angle. At a T2* of 40 ms it is under 1% of the signal."""
+_SHORTEST_LAST_ECHO_MS = 0.5
+"""Even a series of ultrashort TEs goes on beyond this. In seconds, no gradient echo reaches it."""
+_SAME = 0.01
+"""Headers round a setting to about three digits, and a scanner may adjust the last."""
 
 
 class Conventions:
@@ -40,7 +46,7 @@ class Conventions:
     family = STEADY_STATE
     """Scans are fitted together only within a family, since each has a weighting of its own in M0."""
     varies: tuple[str, ...] = ()
-    """The settings that its images differ in."""
+    """The settings that its images may differ in. Scans that differ in another are not joined."""
     instead_of: type[Equation] | None = None
     """A plainer sequence, whose images this one takes over where `takes_over` gives a reason."""
     completes_collection = False
@@ -49,6 +55,31 @@ class Conventions:
     def takes_over(self, frames: list[Frame], alone: bool) -> str | None:
         """What shows that these frames are this sequence. Unless `alone`, they share M0 with another sequence."""
         return None
+
+    def agree(self, key: str, first: float, second: float) -> bool:
+        """Whether two values of a setting that it does not vary give the same signal."""
+        return abs(first - second) <= _SAME * max(first, second)
+
+    def goes_with(self, first: list[Frame], second: list[Frame]) -> bool:
+        """Whether the echoes of two excitations may be of one measurement. They are if they start at one TE."""
+        times = [distinct(frames, "te_ms")[:1] for frames in (first, second)]
+        return not all(times) or abs(times[0][0] - times[1][0]) <= max(SAME_TE_MS, _SAME * times[0][0])
+
+    def starts_anew(self, earlier: list[Frame], scan: list[Frame]) -> bool:
+        """Whether a scan cannot be of the measurement that the `earlier` frames are of, whatever their names say."""
+        return False
+
+    def doubt(self, frames: list[Frame]) -> str | None:
+        """Why these may be no measurement, though they agree as one would. They are then fitted only on request."""
+        return None
+
+    def objection(self, frames: list[Frame]) -> str | None:
+        """A doubt that holds even if their names say that they are one measurement."""
+        return None
+
+    def unusable(self, frames: list[Frame]) -> tuple[list[Frame], str]:
+        """Frames of a measurement that the equation does not hold for, and why."""
+        return [], ""
 
     def keeps_trains_apart(self, trains: list[Frame], every: list[Frame]) -> bool:
         """Whether each scan with three or more settings is a fit of its own. `trains` are the frames of those."""
@@ -70,6 +101,18 @@ class Conventions:
     """What headers never tell, and what is taken instead."""
     guesses: Mapping[str, str] = MappingProxyType({})
     """For each value that `proposals` fixes, and that matters: the warning to give."""
+    on_console: Mapping[str, Mapping[str, str]] = MappingProxyType({})
+    """For keys that headers often lack: what each is, under "", and where each maker's console shows it."""
+
+    def possible(self, key: str, frames: list[Frame]) -> list[Any]:
+        """For a key that nothing gives: its likeliest value, and then the extremes. Empty if nothing bounds it."""
+        return []
+
+    def impossible(self, key: str, values: tuple[float, ...]) -> str | None:
+        """Why no scanner has these values of a key that the user sets, though the equation could take them."""
+        if key == "te_ms" and len(values) > 1 and max(values) < _SHORTEST_LAST_ECHO_MS:
+            return f"they look like seconds. Give milliseconds ({','.join(f'{1000 * value:g}' for value in values)})"
+        return None
 
     def stated(self, frames: list[Frame]) -> dict[str, Any]:
         """The keys of the whole scan that these frames show."""
@@ -86,6 +129,8 @@ class Conventions:
     # Judging its maps
     left_out: tuple[str, ...] = ("whatever its plug-in does not model",)
     """The effects that most often make real images depart from its equation."""
+    idle: tuple[str, ...] = ()
+    """Settings that headers record, and that may differ without any effect on its equation."""
     needs_slice_profile = False
     """Whether T1 is biased if a 2-D scan is fitted without its slice profile."""
 

@@ -15,6 +15,9 @@ from perk_cli.sequences.conventions import Conventions
 class InvertedConventions(Conventions):
     """What their conventions share."""
 
+    def goes_with(self, first: list[Frame], second: list[Frame]) -> bool:
+        return True
+
     def stated(self, frames: list[Frame]) -> dict[str, Any]:
         return {"signed": True} if any(frame.signed for frame in frames) else {}
 

@@ -6,6 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import model_validator
 
+from perk_cli.physics.acquisition import Frame, distinct
 from perk_cli.physics.parameters import INVERSION, T1, TI_DELAY, Parameter
 from perk_cli.physics.schema import SettingError
 from perk_cli.physics.tissue import Array, Tissue
@@ -45,6 +46,12 @@ class _Conventions(InvertedConventions):
     varies = ("ti_ms", "tr_ms")
     assumed = ("how fully the pulse inverts: it is estimated from four TIs or more, and else taken as 1",)
     left_out = ("the readout's effect on the recovery", "several T1 values in one voxel")
+
+    def doubt(self, frames: list[Frame]) -> str | None:
+        times = distinct(frames, "ti_ms")
+        if len(times) == 1 and len(distinct(frames, "tr_ms")) > 1:
+            return "scans at one TI are routine ones"
+        return "two TIs may be those of routine scans, such as STIR and FLAIR" if len(times) == 2 else None
 
 
 class InversionRecovery(Inverted):

@@ -2,7 +2,7 @@
 
 from types import MappingProxyType
 
-from perk_cli.physics.acquisition import Frame, distinct
+from perk_cli.physics.acquisition import Frame, all_say, distinct
 from perk_cli.physics.parameters import T2STAR
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import GradientEchoMs
@@ -14,6 +14,11 @@ from perk_cli.sequences.readouts import (
     UNSPOILED,
 )
 from perk_cli.sequences.spgr import SPOILED, WITH_MT, Spgr
+
+_ENOUGH_ECHOES = 4
+"""Field maps and Dixon scans have two echoes or three."""
+_LEAST_SPAN_MS = 5
+"""Theirs span at most one beat of fat against water, which is 4.6 ms at 1.5 T."""
 
 
 class _Conventions(Conventions):
@@ -28,6 +33,18 @@ class _Conventions(Conventions):
     def takes_over(self, frames: list[Frame], alone: bool) -> str | None:
         one_excitation = all(len(distinct(frames, key)) < 2 for key in ("flip_deg", "tr_ms", "mt"))
         return "at several TEs" if alone and one_excitation and len(distinct(frames, "te_ms")) > 1 else None
+
+    def objection(self, frames: list[Frame]) -> str | None:
+        times = distinct(frames, "te_ms")
+        if 1 < len(times) < _ENOUGH_ECHOES and times[-1] - times[0] < _LEAST_SPAN_MS:
+            return "so few and close echoes are a field map or a Dixon scan, and fat would decide their T2*"
+        return None
+
+    def doubt(self, frames: list[Frame]) -> str | None:
+        is_few = 1 < len(distinct(frames, "te_ms")) < _ENOUGH_ECHOES
+        if is_few and all_say(frames, "description", r"\bb0|field ?map|\bfmap|dixon"):
+            return "it is described as a field map or a Dixon scan, and has too few echoes to show fat"
+        return None
 
 
 class MultiEchoGradientEcho(Sequence):

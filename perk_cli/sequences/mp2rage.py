@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from perk_cli.physics.acquisition import Frame, Image
+from perk_cli.physics.acquisition import Frame, Image, distinct
 from perk_cli.physics.equation import Equation, has_one_echo_time
 from perk_cli.physics.parameters import INVERSION, KAPPA, T1, T2STAR
 from perk_cli.physics.schema import SettingError
@@ -29,12 +29,22 @@ _NEAR = 0.002
 """A ratio this near to that at an end of T1's range may have a twin: it is about the noise of UNI at an SNR of 500."""
 _EVEN = 0.1
 """Where the two images' energies differ by less than this share, UNI says little of their ratio."""
+_LONGEST_SPACING_MS = 100
+"""Above the spacing of a readout with many echoes, and far below any time between inversions."""
+_FEWEST_SHOTS = 8
+"""A block reads a whole line of k-space's partitions. Even a thin slab has more, so fewer count something else."""
+_OVERHEADS_MS = (2.2, 1.0, 3.5)
+"""From the end of the readout to the centre of the next pulse: usual, least and most. Siemens' stock protocol has 2."""
 
 
 UNI = Kind(
     "unit1",
     "the UNI image of an MP2RAGE scan",
-    (sign(Rank.COMBINATION, suffix=r"^unit1$"), sign(Rank.COMBINATION, image_type=r"\buni\b")),
+    (
+        sign(Rank.COMBINATION, suffix=r"^unit1$"),
+        sign(Rank.COMBINATION, image_type=r"\buni(form)?\b"),
+        sign(Rank.COMBINATION, description=r"\buni images\b|mp2rage.*\buni\b"),
+    ),
     inverted=True,
     uni=True,
 )
@@ -65,8 +75,67 @@ class _Conventions(InvertedConventions):
     assumed = ("how fully the pulse inverts: taken as 0.96; and any partial Fourier (see shots)",)
     left_out = ("the TE of the first inversion", "any error in κ or in the inversion")
 
+    on_console = MappingProxyType(
+        {
+            "spacing_ms": {
+                "": "the time from one readout pulse to the next, usually 5 to 8 ms",
+                "siemens": "Sequence > Part 1 > Echo spacing",
+                "philips": "the TR on the info page",
+                "ge": "the TR",
+            },
+            "shots": {
+                "": "the pulses in one block: usually the slices in the slab, 140 to 260. With slice partial Fourier "
+                "f, give those before and after the centre, as slices × (f − 0.5), slices / 2",
+                "siemens": "Routine > Slices per slab, and Resolution > Slice partial Fourier",
+                "philips": "Contrast > TFE factor",
+                "ge": "the views per segment",
+            },
+            "tr_ms": {
+                "": "the time from one inversion to the next, usually 4000 to 8000 ms",
+                "siemens": "Routine > TR",
+                "philips": "Contrast > TFE shot interval",
+            },
+            "ti_ms": {"": "the two inversion times, such as 700,2500", "siemens": "Contrast > TI 1 and TI 2"},
+            "flip_deg": {"": "the two angles, such as 4,5", "siemens": "Contrast > Flip angle 1 and 2"},
+        }
+    )
+
+    def in_own_terms(self, kind: Kind, settings: Settings, has_mt_pulse: bool) -> Settings:
+        """Philips and GE record the readout's TR, and not the time between inversions."""
+        own = dict(settings)
+        if own.get("tr_ms", _LONGEST_SPACING_MS) < _LONGEST_SPACING_MS:
+            own.setdefault("spacing_ms", own.pop("tr_ms"))
+        if own.get("spacing_ms", 0) >= _LONGEST_SPACING_MS:
+            del own["spacing_ms"]
+        return own
+
+    def starts_anew(self, earlier: list[Frame], scan: list[Frame]) -> bool:
+        """A measurement has two TIs. Only a further echo of one of them can follow."""
+        times = distinct(earlier, "ti_ms")
+        if earlier[0].uni or len(times) < 2:
+            return earlier[0].uni and scan[0].uni
+        seen = {(frame.settings.get("ti_ms"), frame.settings.get("te_ms")) for frame in earlier}
+        own = scan[0].settings.get("ti_ms"), scan[0].settings.get("te_ms")
+        return not scan[0].uni and (own in seen or own[0] not in times)
+
+    def possible(self, key: str, frames: list[Frame]) -> list[Any]:
+        details, echoes = frames[0].details, distinct(frames, "te_ms")
+        if key == "spacing_ms" and len(echoes) == 1 and "bandwidth_hz" in details:
+            readout_end = echoes[0] + 500 / details["bandwidth_hz"]
+            return [round(readout_end + overhead, 1) for overhead in _OVERHEADS_MS]
+        slices = details.get("slices", 0)
+        if key == "shots" and slices >= _FEWEST_SHOTS:  # plain, with 6/8 partial Fourier, and with oversampling
+            return [slices, [slices / 4, slices / 2], 1.25 * slices]
+        return []
+
+    def impossible(self, key: str, values: tuple[float, ...]) -> str | None:
+        if key == "shots" and sum(values) < _FEWEST_SHOTS:
+            return f"it is {self.on_console[key]['']}"
+        return super().impossible(key, values)
+
     def stated(self, frames: list[Frame]) -> dict[str, Any]:
-        stated, settings = super().stated(frames), frames[0].settings
+        stated = super().stated(frames)
+        settings = next((frame.settings for frame in frames if "shots" in frame.settings), {})
         if settings.get("shots", 0) > 1:
             shots, before = settings["shots"], settings.get("shots_before")
             stated["shots"] = shots if before is None else [before, shots - before]

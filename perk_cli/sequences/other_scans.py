@@ -11,7 +11,10 @@ B1 = Kind(
         sign(Rank.NO_IMAGE, suffix=r"^[tr]b1"),
         sign(Rank.NO_IMAGE, image_type=r"flip angle map|\bb1\b"),
         sign(Rank.NO_IMAGE, details=r"b1 ?map|rf map|\bafi"),
-        sign(Rank.NO_IMAGE, name=r"b1 ?map|rf map|\bafi|dream"),
+        sign(Rank.NO_IMAGE, name=r"b1 ?map|rf map|\bafi|dream|sa2rage"),
+        sign(Rank.NO_IMAGE, timing=r"two alternating TRs"),
+        sign(Rank.NO_IMAGE, image_type=r"\b(tx|refvolt)map\b"),
+        sign(Rank.OTHER_PURPOSE, description=r"sa2rage|\bdream\b|\bafi\b|^(?!.*\bt1)(?!.*vfa).*\bb1 ?map"),
     ),
     image=False,
 )
@@ -19,7 +22,10 @@ DERIVED = Kind(
     "derived",
     "a derived map",
     (
-        sign(Rank.NO_IMAGE, image_type=r"\buni\b", description=r"\bden(oised)?\b"),
+        sign(Rank.NO_IMAGE, image_type=r"\buni(form)?\b", description=r"\bden(oised)?\b"),
+        sign(Rank.NO_IMAGE, description=r"\buni ?den(oised)?\b|\bsim ti ?\d|\bdiv images\b|\bfitparams\b"),
+        sign(Rank.OTHER_PURPOSE, description=r"\bt1 images\b"),
+        sign(Rank.OTHER_PURPOSE, image_type=r"\b(div|swi|sw [mp]|mean|parameter map|fat frac\w*|mpr)\b"),
         sign(Rank.OTHER_PURPOSE, suffix=rf"{_MAPS}|^(mtsat|t1rho|mask|defacemask|dseg|probseg)$"),
         sign(
             Rank.OTHER_PURPOSE,
@@ -52,8 +58,10 @@ DIFFUSION = Kind(
     "a diffusion or perfusion scan",
     (
         sign(Rank.OTHER_PURPOSE, suffix=r"^(dwi|asl|m0scan)$"),
-        sign(Rank.OTHER_PURPOSE, image_type=r"\b(diffusion|asl)\b"),
-        sign(Rank.OTHER_PURPOSE, name=r"\bep b\d|\bdwise"),
+        sign(Rank.OTHER_PURPOSE, image_type=r"\b(diffusion|asl|perfusion)\b"),
+        sign(Rank.OTHER_PURPOSE, name=r"\bep b\d|\bdwise|asl\b"),
+        sign(Rank.OTHER_PURPOSE, timing=r"a b-value|spin labelling"),
+        sign(Rank.OTHER_PURPOSE, description=r"\b(dwi|dti|dki|dmri|diff|diffusion|tensor|(3d)?(p|pc|c)?asl)\b"),
     ),
 )
 MPRAGE = Kind(
@@ -61,6 +69,7 @@ MPRAGE = Kind(
     "MPRAGE, an inversion-prepared gradient-echo train",
     (
         sign(Rank.PREPARED_READOUT, type=r"mprage"),
+        sign(Rank.PREPARED_READOUT, timing=r"TI above TR.*three-dimensional"),
         sign(Rank.PREPARED_READOUT, timing=r"inversion", name=r"tfl|tfe|fgre|bravo|mp ?rage"),
         sign(Rank.PREPARED_READOUT, timing=r"inversion", scanning=r"\bgr\b", variant=r"\bmp\b"),
     ),
@@ -72,6 +81,27 @@ PREPARED = Kind(
         sign(Rank.PREPARED_READOUT, timing=r"inversion", scanning=r"\bgr\b"),
         sign(Rank.PREPARED_READOUT, timing=r"inversion", type=r"\b(gr|gre|spgr|gradient echo)\b(?! epi)"),
         sign(Rank.PREPARED_READOUT, scanning=r"\bgr\b", variant=r"\bmp\b"),
+        sign(Rank.PREPARED_READOUT, timing=r"saturation recovery"),
+        sign(Rank.PREPARED_READOUT, description=r"\bsasha\b|\bsmart ?1 ?map"),
+        sign(Rank.PREPARED_READOUT, name=r"\btfl ?(me)?[23]d"),  # its TR is that of a whole train
+    ),
+)
+T2_PREPARED = Kind(
+    "t2-prepared",
+    "a T2-prepared readout",
+    (
+        sign(Rank.PREPARED_READOUT, timing=r"T2 preparation", scanning=r"^(?!.*\bse\b)"),
+        sign(Rank.PREPARED_READOUT, description=r"\bt2 ?prep"),
+        sign(Rank.PREPARED_READOUT, description=r"\bt2 ?map", name=r"\btf[il][23]d"),
+    ),
+)
+QALAS = Kind(
+    "qalas",
+    "QALAS or another scan for synthetic MRI",
+    (
+        sign(Rank.OTHER_PURPOSE, suffix=r"^qalas$"),
+        sign(Rank.OTHER_PURPOSE, description=r"qalas|\bmdme\b|\bmagic\b|\bsymri\b"),
+        sign(Rank.OTHER_PURPOSE, name=r"qalas|mdme|magic"),
     ),
 )
 CISS = Kind(
@@ -88,7 +118,15 @@ COMBINED = Kind(
 EPI = Kind(
     "epi",
     "gradient-echo EPI",
-    (sign(Rank.ECHO_PLANAR, scanning=r"\bep\b"), sign(Rank.ECHO_PLANAR, name=r"epfid|\bfeepi|^epi")),
+    (
+        sign(Rank.ECHO_PLANAR, scanning=r"\bep\b"),
+        sign(Rank.ECHO_PLANAR, name=r"epfid|\bfeepi|^epi"),
+        sign(Rank.ECHO_PLANAR, suffix=r"^(bold|sbref)$"),
+        sign(Rank.ECHO_PLANAR, timing=r"a task", name=r"^(?!.)", scanning=r"^(?!.)"),
+    ),
 )
 
-KINDS = (B1, DERIVED, FIELD_MAP, LOCALISER, DIFFUSION, MPRAGE, PREPARED, CISS, PSIF, COMBINED, EPI)
+KINDS = (
+    *(B1, DERIVED, FIELD_MAP, LOCALISER, DIFFUSION, QALAS),
+    *(T2_PREPARED, MPRAGE, PREPARED, CISS, PSIF, COMBINED, EPI),
+)

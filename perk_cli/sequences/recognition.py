@@ -94,3 +94,10 @@ def best_sequence(usual: str, frames: list[Frame], alone: bool) -> tuple[str, st
             if reason:
                 return name, reason
     return usual, None
+
+
+@cache
+def may_vary(usual: str) -> frozenset[str]:
+    """The settings that scans which are each a `usual` one may differ in, as that or as one that takes over."""
+    related = (conventions_of(name) for name in BUILT_IN if conventions_of(name).instead_of is sequence_class(usual))
+    return frozenset(key for conventions in (conventions_of(usual), *related) for key in conventions.varies)

@@ -2,14 +2,14 @@
 
 from types import MappingProxyType
 
-from perk_cli.physics.acquisition import Acquisition, Image
+from perk_cli.physics.acquisition import Acquisition, Frame, Image, all_say, distinct
 from perk_cli.physics.parameters import T2
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Milliseconds
 from perk_cli.sequences.base import Sequence
 from perk_cli.sequences.ir import INVERSION_RECOVERY
 from perk_cli.sequences.kinds import Kind
-from perk_cli.sequences.other_scans import DIFFUSION, EPI
+from perk_cli.sequences.other_scans import DIFFUSION, EPI, T2_PREPARED
 from perk_cli.sequences.readouts import (
     ECHO_TRAIN,
     GRADIENT_ECHO,
@@ -17,7 +17,7 @@ from perk_cli.sequences.readouts import (
     UNSPOILED,
 )
 from perk_cli.sequences.spgr import SPOILED
-from perk_cli.sequences.spin_echoes import SpinEchoConventions
+from perk_cli.sequences.spin_echoes import FOR_MAPPING, SpinEchoConventions
 
 _GRADIENT_ECHOES = (EPI, UNSPOILED, SPOILED, GRADIENT_ECHO)
 
@@ -25,7 +25,7 @@ _GRADIENT_ECHOES = (EPI, UNSPOILED, SPOILED, GRADIENT_ECHO)
 class _Conventions(SpinEchoConventions):
     kinds = (SPIN_ECHO,)
     describes = (INVERSION_RECOVERY, ECHO_TRAIN)
-    roughly_describes = (DIFFUSION, *_GRADIENT_ECHOES)
+    roughly_describes = (DIFFUSION, T2_PREPARED, *_GRADIENT_ECHOES)
     bids_suffixes = MappingProxyType({"MESE": "MESE"})
     varies = ("te_ms",)
     assumed = ("whether the echoes come from one train: if so, --sequence cpmg allows for stimulated echoes",)
@@ -35,6 +35,16 @@ class _Conventions(SpinEchoConventions):
         if acquisition.settings.keys() - {"echo", "mt"} != {"te_ms"}:
             return None
         return "taken as spin echo (the sidecars hold only EchoTime)"
+
+    def doubt(self, frames: list[Frame]) -> str | None:
+        echoes = len(distinct(frames, "te_ms"))
+        if echoes < 2 or all_say(frames, "description", FOR_MAPPING):
+            return None
+        if all_say(frames, "scanning", r"\bep\b") or all_say(frames, "name", r"\bep(i|se)"):
+            return "spin-echo EPI at several TEs is likelier a diffusion scan or its reference"
+        if echoes == 2:
+            return "two echoes are a routine PD and T2 pair, and cannot show the stimulated echoes of a turbo train"
+        return None
 
     def decays_as_t2_star(self, image: Image, kind: Kind) -> bool:
         return kind in _GRADIENT_ECHOES

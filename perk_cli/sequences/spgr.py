@@ -1,19 +1,21 @@
 """Spoiled gradient echo."""
 
+import math
+from collections import Counter
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from perk_cli.physics.acquisition import Acquisition, Image
+from perk_cli.physics.acquisition import Acquisition, Frame, Image, all_say, distinct
 from perk_cli.physics.equation import Equation, has_one_echo_time
 from perk_cli.physics.parameters import KAPPA, MTSAT, T1, T2, T2STAR, Parameter
 from perk_cli.physics.phase_graph import steady_state
 from perk_cli.physics.schema import SettingError
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import GradientEchoMs, PerImage, Switches
-from perk_cli.sequences.conventions import Settings
+from perk_cli.sequences.conventions import SAME_TE_MS, Settings
 from perk_cli.sequences.kinds import Kind, Rank, sign
 from perk_cli.sequences.other_scans import EPI, PREPARED
 from perk_cli.sequences.readouts import (
@@ -22,6 +24,14 @@ from perk_cli.sequences.readouts import (
     UNSPOILED,
 )
 from perk_cli.sequences.spoiled import Spoiled, SpoiledConventions, unknown_spoiler
+
+_FOR_MAPPING = r"t1 ?map|vfa|despot|\bmpm|relax"
+_LEAST_CONTRAST = 1.5
+"""The two angles of a T1 measurement are best 5.8 times apart, and published ones are at least 2."""
+_LONG_TR_MS = 1000
+"""Beyond this most tissue has nearly recovered, so the images show the flip angle more than T1."""
+_LEAST_TR_WITH_MT_MS = 20
+"""An MT pulse with its spoiler takes over 10 ms, and heats too much at a shorter TR."""
 
 
 def _decay_time(tissue: Tissue) -> str:
@@ -58,6 +68,29 @@ class _Conventions(SpoiledConventions):
 
     def in_own_terms(self, kind: Kind, settings: Settings, has_mt_pulse: bool) -> Settings:
         return {"mt": float(has_mt_pulse)} | settings if settings else settings
+
+    def doubt(self, frames: list[Frame]) -> str | None:
+        plain = [frame for frame in frames if not frame.settings.get("mt")]
+        if any(not {"flip_deg", "tr_ms"} <= frame.settings.keys() for frame in plain):
+            return None
+        scans = Counter((f.settings["flip_deg"], f.settings["tr_ms"], f.settings.get("te_ms")) for f in plain)
+        weights = {scan: scan[0] / math.sqrt(max(scan[1], 1e-3)) for scan in scans}  # the angle beside Ernst's
+        excitations, times = len({scan[:2] for scan in scans}), distinct(plain, "tr_ms")
+        if excitations < 2:
+            return None
+        lowest, highest = min(weights, key=weights.__getitem__), max(weights, key=weights.__getitem__)
+        may_have_mt = lowest[1] >= _LEAST_TR_WITH_MT_MS and not any(frame.records_mt for frame in frames)
+        if may_have_mt and scans[lowest] == 2 * scans[highest] and excitations == 2:
+            return "one of the two scans at the low angle may have an unrecorded MT pulse (if so, pass --set mt=1,0,0)"
+        if times[0] >= _LONG_TR_MS and excitations == 2:
+            return "two angles at so long a TR are likelier a double-angle B1 scan"
+        if all_say(frames, "description", _FOR_MAPPING) or excitations > 2:
+            return None
+        if weights[highest] < _LEAST_CONTRAST * weights[lowest]:
+            return "their T1 weighting is too alike for a T1 measurement"
+        if len(times) > 1 and not all("te_ms" in frame.settings for frame in frames):
+            return "two scans with different TRs and unknown TEs may be routine ones"
+        return None
 
     def decays_as_t2_star(self, image: Image, kind: Kind) -> bool:
         return "spoil_deg" not in image.settings
@@ -115,6 +148,14 @@ class Spgr(Spoiled):
         if parameter == "T2star":
             return has_one_echo_time(scans)
         return parameter == "T2" and not self.costly
+
+    @classmethod
+    def scan_settings(cls, volumes: list[Settings]) -> list[Settings]:
+        """TEs that hardly differ reveal no T2*."""
+        times = [settings["te_ms"] for settings in volumes if "te_ms" in settings]
+        if times and 0 < max(times) - min(times) <= SAME_TE_MS:
+            return [{key: value for key, value in settings.items() if key != "te_ms"} for settings in volumes]
+        return volumes
 
     @classmethod
     def assumptions(cls, entry: dict[str, Any]) -> list[str]:

@@ -11,6 +11,10 @@ _OFF_THE_GRID = 0.05
 """Headers round TE, so an echo may lie this share of the spacing from its place."""
 _TR_RATIO = 1.5
 """TRs that differ by less were set for the number of slices, not to measure T1."""
+_RELAXED_TR_MS = 3000
+"""From here on, a tenth more TR adds under 3% to the signal at a T1 of 1.3 s. Some scans lengthen TR with TE."""
+FOR_MAPPING = r"t[12] ?map|relax|\bmese\b|\bvtr\b"
+"""Descriptions that say what a scan was for."""
 
 
 def is_one_train(frames: list[Frame]) -> bool:
@@ -41,6 +45,10 @@ class SpinEchoConventions(Conventions):
     """What their conventions share."""
 
     family = "spin echo"
+
+    def agree(self, key: str, first: float, second: float) -> bool:
+        is_relaxed = key == "tr_ms" and min(first, second) >= max(_RELAXED_TR_MS, 0.9 * max(first, second))
+        return is_relaxed or super().agree(key, first, second)
 
     def keeps_trains_apart(self, trains: list[Frame], every: list[Frame]) -> bool:
         """The same echoes at several TRs are one fit, for T1 too."""

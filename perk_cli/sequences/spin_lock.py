@@ -3,9 +3,10 @@
 from perk_cli.physics.parameters import T1RHO
 from perk_cli.physics.tissue import Array, Tissue
 from perk_cli.physics.units import Milliseconds
+from perk_cli.runtime.findings import Finding, finding
 from perk_cli.sequences.base import Sequence
 from perk_cli.sequences.bssfp import BALANCED
-from perk_cli.sequences.conventions import Conventions
+from perk_cli.sequences.conventions import Conventions, Settings
 from perk_cli.sequences.kinds import Kind, Rank, sign
 from perk_cli.sequences.other_scans import EPI, PREPARED
 from perk_cli.sequences.readouts import (
@@ -28,9 +29,18 @@ class _Conventions(Conventions):
     describes = (BALANCED, UNSPOILED, SPOILED, GRADIENT_ECHO, SPIN_ECHO)
     roughly_describes = (PREPARED, EPI)
     family = "spin lock"
-    varies = ("tsl_ms",)
+    varies = ("tsl_ms", "te_ms")  # GE records the lock time as TE
     assumed = ("whether every image has the same lock amplitude, as it must",)
     left_out = ("off-resonance and B1 errors during the lock", "several T1ρ values in one voxel")
+
+    def fill_gaps(self, volumes: list[Settings], label: str) -> Finding | None:
+        times = {settings.get("te_ms") for settings in volumes}
+        if None in times or len(times) < 3 or any("tsl_ms" in settings for settings in volumes):
+            return None
+        for settings in volumes:
+            settings["tsl_ms"] = settings["te_ms"]
+        cause = f"{label}: no lock time is recorded, so each EchoTime is taken as one, as in GE's CubeQuant and MAPSS."
+        return finding("assumed-value", cause, "If they are others, pass --set tsl_ms=VALUE.")
 
 
 class SpinLock(Sequence):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from perk_cli.physics.acquisition import Frame, distinct
+from perk_cli.physics.acquisition import Frame, all_say, distinct
 from perk_cli.physics.equation import Equation, has_one_echo_time
 from perk_cli.physics.parameters import T1, T2
 from perk_cli.physics.schema import SettingError
@@ -16,7 +16,7 @@ from perk_cli.sequences.readouts import (
     SPIN_ECHO,
 )
 from perk_cli.sequences.se import SpinEcho
-from perk_cli.sequences.spin_echoes import SpinEchoConventions, is_one_train, varies_in_tr
+from perk_cli.sequences.spin_echoes import FOR_MAPPING, SpinEchoConventions, is_one_train, varies_in_tr
 
 
 class _Conventions(SpinEchoConventions):
@@ -28,6 +28,12 @@ class _Conventions(SpinEchoConventions):
 
     def takes_over(self, frames: list[Frame], alone: bool) -> str | None:
         return "at several TRs" if varies_in_tr(frames) else None
+
+    def doubt(self, frames: list[Frame]) -> str | None:
+        is_pair = len(distinct(frames, "tr_ms")) == 2 and len(distinct(frames, "te_ms")) < 3
+        if is_pair and not all_say(frames, "description", FOR_MAPPING):
+            return "spin echoes at two TRs are likelier routine T1- and PD-weighted scans"
+        return None
 
     def stated(self, frames: list[Frame]) -> dict[str, Any]:
         at_one_tr = [frame for frame in frames if frame.settings.get("tr_ms") == frames[0].settings.get("tr_ms")]

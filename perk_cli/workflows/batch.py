@@ -82,7 +82,7 @@ def _refused(found: Discovery, journal: Journal) -> list[Outcome]:
     has_first_families = any(label.family in FIRST_FAMILIES for label in _labels(found))
     outcomes = []
     for each in found.refusals:
-        name, cause = each.label.bids_name, tailored(each.cause, journal.flags)
+        name, cause = each.label.bids_name, tailored(f"{each.cause} {each.guidance}".rstrip(), journal.flags)
         if has_first_families and each.label.family not in FIRST_FAMILIES and not each.is_fault:
             journal.report(finding("not-in-protocol", f"{name}: left out. {cause}", ""))
         else:

@@ -22,15 +22,15 @@ def _size(found: ScanSet) -> int:
 
 
 def _largest(own: Sorted) -> ScanSet:
-    """The largest set that has a protocol."""
-    by_size = sorted(own.sets, key=lambda found: -_size(found))
+    """The largest set that has a protocol. A doubtful one comes last."""
+    by_size = sorted(own.sets, key=lambda found: (bool(found.group and found.group.doubt), -_size(found)))
     for found in by_size:
         if found.protocol:
             return found
     rest = [series for found in by_size[1:] for series in found.files]
     told = {series.label for found in by_size if found.label.named for series in found.files}
     omitted = [each for each in own.omitted if each.label not in told]
-    raise PerkError(nothing_to_fit([found.cause for found in by_size], omitted, rest))
+    raise PerkError(nothing_to_fit([f"{each.cause} {each.guidance}".rstrip() for each in by_size], omitted, rest))
 
 
 def _flags(**values: object) -> list[str]:
@@ -51,9 +51,11 @@ def _commands(job: Job, config: Path) -> list[list[str]]:
         kappa = "kappa.nii.gz"
         flags = _flags(images=inputs.kappa_scans, tr_ms=inputs.afi_tr_ms, smooth=inputs.smooth_kappa or None, out=kappa)
         commands.append(["perk", "kappa", inputs.kappa_method, *flags])
+    in_order = dict.fromkeys([*(inputs.images[file] for file, _ in inputs.assigned), *inputs.images])
     flags = _flags(
         config=config,
-        images=inputs.images,
+        images=tuple(in_order),
+        ignore_sidecars=bool(inputs.assigned),
         volumes=",".join(map(str, inputs.volumes)) or None,
         kappa=kappa,
         kappa_scale=inputs.kappa_scale,
@@ -89,7 +91,7 @@ def init_protocol(request: Request, out: Path | None, overwrite: bool, journal: 
     for refusal in made.refusals:  # the protocol holds, whichever B1 map is taken
         journal.note(refusal.cause)
     text = protocol_yaml(chosen.proposal)
-    for job in tell_unused_options(request, made.jobs, journal):
+    for job in tell_unused_options(request, made, journal):
         if job.inputs.kappa == "1" and not request.inputs.kappa:
             journal.note(f"{chosen.b1.why}: give yours in place of --kappa 1")
         for command in _commands(job, out or Path("protocol.yaml")):

@@ -1,0 +1,230 @@
+"""The slices of DICOM files, classic and enhanced, by pydicom."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from perk_cli.files.scanner import settings, siemens
+from perk_cli.files.scanner.header import Header
+from perk_cli.files.scanner.pixels import dicom_pixels
+from perk_cli.files.scanner.slices import Fields, Plane, Skipped, Slice, Uids, Visit
+from perk_cli.files.scanner.tags import Own, Setting
+from perk_cli.runtime.errors import require_extra
+
+_SETTINGS = [int(tag) for tag in Setting]
+_WANTED = [*_SETTINGS, *map(int, Own)]
+_PIXELS = 0x7FE00008
+"""The first of the tags that may hold pixels: floats, doubles, and then whole numbers."""
+_MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.4")
+"""The SOP classes of MR images: classic, enhanced, and classic ones joined into one file."""
+_REFERENCES = (0x00081140, 0x00089124, 0x00209071, 0x00289132)
+"""Groups that say only which localiser was used, or how to display the image. Reading them would take time."""
+_VISIT = (Setting.PATIENT_NAME, Setting.PATIENT_ID, Setting.BIRTH_DATE, Setting.ACCESSION, Setting.SEX, Setting.WEIGHT)
+_VISIT_TOO = (Setting.AGE, Setting.STUDY_DATE, Setting.STUDY_TIME, Setting.SERIAL_NUMBER)
+_UIDS = (Own.STUDY_UID, Own.SERIES_UID, Own.INSTANCE_UID, Own.REFERENCE_UID)
+
+
+def looks_like_dicom(start: bytes) -> bool:
+    """By a file's first 132 bytes, as it may have any name. Old ones have no preamble, and start with group 2 or 8."""
+    return start[128:] == b"DICM" or (len(start) == 132 and start[:2] in (b"\x02\0", b"\x08\0") and start[3] == 0)
+
+
+def is_dicom(path: Path) -> bool:
+    """Whether a file is DICOM. It raises `OSError` if the file cannot be read."""
+    with path.open("rb", buffering=0) as stream:
+        return looks_like_dicom(stream.read(132))
+
+
+class _Unusable(Exception):
+    """A sound file that holds no slice for a fit."""
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """What the slices with the same settings have in common."""
+
+    fields: Fields
+    visit: Visit
+    plane: Plane
+    inversions_ms: tuple[float, ...]
+
+
+def _visit(header: Header) -> Visit:
+    return Visit(*map(header.text, (*_VISIT, *_VISIT_TOO)))
+
+
+def _plane(header: Header) -> Plane:
+    axes, spacing = header.numbers(Setting.ORIENTATION), header.numbers(Setting.PIXEL_SPACING)
+    if len(axes) != 6 or len(spacing) != 2 or min(spacing) <= 0 or not (any(axes[:3]) and any(axes[3:])):
+        raise _Unusable("it has no position in the scanner")
+    return Plane(
+        int(header.number(Setting.COLUMNS, "US")),
+        int(header.number(Setting.ROWS, "US")),
+        (axes[0], axes[1], axes[2]),
+        (axes[3], axes[4], axes[5]),
+        spacing[1],
+        spacing[0],
+        header.number(Setting.THICKNESS),
+        abs(header.number(Setting.SPACING)),
+    )
+
+
+def _clock_s(header: Header) -> float | None:
+    time = header.raw(Own.FRAME_TIME)[8:] or header.raw(Own.TIME) or header.raw(Own.DATE_AND_TIME)[8:]
+    found = re.match(rb"(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)", time)
+    return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None
+
+
+def _scaling(header: Header, fields: Fields) -> tuple[float, float]:
+    """Philips scales each series for display. Its images are brought back to the signal, and its maps left as shown."""
+    slope, intercept = header.number(Own.SLOPE) or 1.0, header.number(Own.INTERCEPT)
+    scale = header.number(Own.PHILIPS_SCALE_SLOPE, "FL")
+    if scale and fields.get("UsePhilipsFloatNotDisplayScaling"):
+        return 1 / scale, intercept / (slope * scale)
+    return slope, intercept
+
+
+def _with_philips_scaling(header: Header, fields: Fields) -> Fields:
+    is_signal = bool({"M", "R", "I", "CR", "W", "F", "IP", "OP"} & set(fields.get("ImageType", [])[2:4]))
+    is_map = any("B1" in word or "MAP" in word for word in fields.get("ImageType", []))
+    if fields.get("Manufacturer") != "Philips" or is_map or not is_signal:
+        return fields
+    has_scale = header.number(Own.PHILIPS_SCALE_SLOPE, "FL")
+    return fields | {"UsePhilipsFloatNotDisplayScaling" if has_scale else "PhilipsScaleLost": True}
+
+
+def _flattened(item: Any) -> dict[int, Any]:
+    """The elements of each functional group of an item. A vendor's own group repeats some, so the standard's win."""
+    elements: dict[int, Any] = {}
+    for tag in sorted(item.keys(), key=lambda tag: not tag.is_private):
+        if tag not in _REFERENCES and item[tag].VR == "SQ" and item[tag].value:
+            elements.update(item[tag].value[0].items())
+    return elements
+
+
+def _frames(dataset: Any, top: Header) -> Iterable[Header]:
+    """Each frame's header, with what it shares with the others."""
+    count = int(top.number(Setting.FRAMES)) or 1
+    if Own.FRAME_GROUPS not in top.elements:
+        if count > 1:
+            raise _Unusable("its frames have no positions of their own")
+        return [top]
+    items = dataset[Own.FRAME_GROUPS].value
+    if len(items) != count:
+        raise ValueError(f"it describes {len(items)} of its {count} frames")
+    shared = dict(top.elements)
+    for item in dataset[Own.SHARED_GROUPS].value if Own.SHARED_GROUPS in top.elements else ():
+        shared |= _flattened(item)
+    own = {tag: top.elements[tag] for tag in (*_UIDS, Own.INSTANCE) if tag in top.elements}
+    return (Header(shared | _flattened(item) | own) for item in items)
+
+
+def _require_image(header: Header, pixel_bytes: int, is_plain: bool) -> None:
+    kind, modality = header.text(Setting.SOP_CLASS), header.text(Setting.MODALITY)
+    if kind in _MR_IMAGES or (modality == "MR" and header.raw(Setting.ROWS) and header.raw(Own.POSITION)):
+        if header.number(Setting.SAMPLES, "US") > 1:
+            raise _Unusable("a colour picture")
+    elif kind or modality:
+        raise _Unusable("no MR image, but a report, a picture, a spectrum or the like")
+    else:
+        raise ValueError("its header is incomplete")
+    size = header.number(Setting.ROWS, "US") * header.number(Setting.COLUMNS, "US") * header.number(Setting.BITS, "US")
+    if not (size and pixel_bytes) or (is_plain and 8 * pixel_bytes < size * (header.number(Setting.FRAMES) or 1)):
+        raise ValueError("it is cut short")
+
+
+class _Reader:
+    """Most files repeat the settings of another, so those are worked out once."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[bytes, ...], _Shared] = {}
+
+    def _shared(self, header: Header) -> _Shared:
+        key = header.key(_SETTINGS)
+        if key not in self._known:
+            fields = _with_philips_scaling(header, settings.fields_of(header))
+            self._known[key] = _Shared(fields, _visit(header), _plane(header), settings.inversions_ms(header, fields))
+        return self._known[key]
+
+    def _slices(self, path: Path, index: int, header: Header) -> list[Slice]:
+        shared, corner = self._shared(header), header.numbers(Own.POSITION)
+        if len(corner) != 3:
+            raise _Unusable("it has no position in the scanner")
+        clock, instance = _clock_s(header), header.number(Own.INSTANCE)
+        moment = header.number(Own.TEMPORAL_INDEX, "UL") or header.number(Own.TEMPORAL_POSITION)
+        found = Slice(
+            path,
+            index,
+            (corner[0], corner[1], corner[2]),
+            shared.plane,
+            shared.fields,
+            shared.visit,
+            Uids(*map(header.text, _UIDS)),
+            instance,
+            (moment, header.number(Own.ACQUISITION), instance, index),
+            (*shared.inversions_ms, settings.commented_inversion_ms(header)),
+            header.number(Own.TRIGGER_DELAY, "FD") or header.number(Own.TRIGGER),
+            clock,
+            *_scaling(header, shared.fields),
+            dicom_pixels,
+        )
+        if "MOSAIC" not in shared.fields.get("ImageType", ()):
+            return [found]
+        plane, corners = siemens.mosaic(header, found.plane, found.position)
+        delays = dict(enumerate(header.numbers(Own.SIEMENS_MOSAIC_TIMES, "FD")))
+        return [
+            replace(found, plane=plane, position=each, tile=tile, clock_s=(clock or 0) + delays.get(tile, 0) / 1000)
+            for tile, each in enumerate(corners)
+        ]
+
+    def read(self, path: Path) -> list[Slice] | Skipped:
+        from pydicom.filereader import read_partial
+
+        header = Header({})
+        try:
+            with path.open("rb") as stream:
+                dataset = read_partial(stream, lambda tag, *_: tag >= _PIXELS, force=True, specific_tags=_WANTED)
+                left = os.fstat(stream.fileno()).st_size - stream.tell()
+            header = Header({int(tag): element for tag, element in dataset.items()})
+            if dataset.file_meta.get("MediaStorageSOPClassUID") == "1.2.840.10008.1.3.10":
+                return Skipped(path, "the export's index", damaged=False)
+            syntax = dataset.file_meta.get("TransferSyntaxUID")
+            is_deflated = bool(syntax and syntax.is_deflated)
+            _require_image(header, left + is_deflated, not (is_deflated or (syntax and syntax.is_compressed)))
+            frames = enumerate(_frames(dataset, header))
+            return [each for index, frame in frames for each in self._slices(path, index, frame)]
+        except Exception as error:  # pydicom raises nearly every built-in exception on bad bytes
+            why, damaged = str(error), not isinstance(error, _Unusable)
+            if damaged and not (type(error) is ValueError and why.startswith("it")):  # its text may quote the header
+                why = f"it cannot be read ({error.strerror})" if isinstance(error, OSError) else "it is damaged"
+            return Skipped(path, why, damaged, header.text(Setting.SERIES_NUMBER), _visit(header))
+
+
+def read_slices(paths: list[Path]) -> tuple[list[Slice], list[Skipped]]:
+    """The slices of some DICOM files, and the files that give none. No pixel is read."""
+    require_extra("dicom", "Reading DICOM")
+    reader, slices, skipped = _Reader(), [], []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pydicom's own, on values that break the standard; they may quote a name
+        for found in map(reader.read, paths):
+            if isinstance(found, Skipped):
+                skipped.append(found)
+            else:
+                slices += found
+    return slices, skipped
+
+
+def listed_in(index: Path) -> list[tuple[str, ...]]:
+    """The files that a DICOMDIR lists, each as its folders and its name, from the index's own folder."""
+    require_extra("dicom", "Reading DICOM")
+    from pydicom import dcmread
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        records = dcmread(index, force=True).get("DirectoryRecordSequence", ())
+        found = [Header(dict(record.items())).words(0x00041500) for record in records]
+    return [tuple(parts) for parts in found if parts]
