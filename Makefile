@@ -32,6 +32,7 @@ reproduce: .venv/report.installed
 bench: .venv/all.installed .venv-peers/installed
 	$(BIN)/python benchmarks/speed.py .venv-peers/bin/python
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/sorting.py
 
 # Both sides held to AVX2, as on most clusters.
 bench-avx2: .venv/all.installed .venv-peers/installed

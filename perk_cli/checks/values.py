@@ -71,6 +71,12 @@ def _is_phase_from_zero(everywhere: Array, row: int) -> bool:
     return bool(dark.size > 200 and np.abs(np.quantile(dark, shares) / top - shares).max() < 0.06)
 
 
+def _is_wrapped(values: Array) -> bool:
+    """Unsigned values that were saved as int16 jump to its far end. Unlike a phase, none lies just below 0."""
+    negative = values[values < 0]
+    return bool(values.min() >= -(2**15) and np.median(negative) < -(2**14) and np.mean(negative > -(2**12)) < 0.01)
+
+
 def not_magnitude(seen: Surveyed) -> Finding | None:
     """Interpolation leaves small negative values at edges. Large ones, or many, belong to a signed image."""
     everywhere, in_object = seen.found.everywhere.real, seen.found.images.real
@@ -81,6 +87,9 @@ def not_magnitude(seen: Surveyed) -> Finding | None:
             or np.mean(in_object[row] < -0.05 * top) > 0.2
             or np.mean(in_object[row] < -max(0.15 * top, 5 * (seen.found.sigma or 0))) > 0.003
         )
+        if negative and _is_wrapped(everywhere[row]):
+            cause = f"{seen.image_set.labels[row]}: its values above 32767 have wrapped round to negative ones."
+            return finding("not-magnitude", cause, "It holds unsigned numbers: convert it again, as uint16 or float.")
         if negative or _is_phase_from_zero(everywhere, row):
             sign = "has negative values, as" if negative else "is uniform in the air, as"
             cause = f"{seen.image_set.labels[row]}: it {sign} a phase or a signed (real) image, not a magnitude."

@@ -20,6 +20,8 @@ _SUFFIXES = {*BIDS_FAMILIES, *USABLE, *UNUSABLE}
 def chosen_subjects(subjects: list[str], study: Study) -> list[str]:
     """Those of `subjects` that --participant-label and --shard leave."""
     wanted = [label.removeprefix("sub-") for label in study.participants]
+    unpadded = {subject.lstrip("0"): subject for subject in subjects if subject.isdigit()}  # as a spreadsheet leaves 01
+    wanted = [label if label in subjects else unpadded.get(label.lstrip("0"), label) for label in wanted]
     absent = [label for label in wanted if label not in subjects]
     if absent:
         raise PerkError(f"{study.bids_dir}: no subject {listing(absent)}. It has {listing(subjects)}.")

@@ -10,6 +10,7 @@ from perk_cli.files.series import Series, on_one_grid
 from perk_cli.runtime.errors import listing
 from perk_cli.runtime.findings import Finding, finding
 from perk_cli.runtime.groups import grouped
+from perk_cli.runtime.options import Inputs
 
 
 def _missing_slices(series: Series, names: set[str]) -> Iterator[str]:
@@ -51,11 +52,11 @@ def _is_torn_from(other: Series, series: Series) -> bool:
     return bool(series.number) and other.number == series.number and setting_of(other, "te_ms") is not None
 
 
-def incomplete(fitted: list[Series], every: list[Series]) -> list[Finding]:
+def incomplete(inputs: Inputs, every: list[Series]) -> list[Finding]:
     """Warnings for the files of a fit and its κ, among `every` file of their examination."""
     sound = [series for series in every if not series.fault]
-    fitted = [series for series in fitted if not series.fault]
-    names, labels = {stem(series.path) for series in every}, {series.label for series in fitted}
+    names, labels = {stem(series.path) for series in every}, {*inputs.images, inputs.kappa, *inputs.kappa_scans}
+    fitted = [series for series in sound if series.label in labels]
     causes = [cause for series in fitted for cause in _missing_slices(series, names)]
     causes += _missing_echoes(fitted, sound)
     firsts = [own[0] for own in grouped(fitted, lambda series: series.number)]

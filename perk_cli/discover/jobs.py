@@ -12,6 +12,7 @@ from perk_cli.discover.examinations import Examination
 from perk_cli.discover.job_inputs import job_for, unused_options, with_scale_where_meant
 from perk_cli.discover.proposal import checked_hints
 from perk_cli.discover.proposal_text import protocol_yaml
+from perk_cli.discover.repeats import settings_of
 from perk_cli.discover.scan_sets import ScanSet, Sorted, sort_examination
 from perk_cli.discover.table import series_rows
 from perk_cli.estimators.protocol import Protocol
@@ -38,6 +39,7 @@ class Refusal:
     """How to find the settings that it lacks."""
     offered: Job | None = None
     """What would be run, if the scans are only too doubtful."""
+    doubt: str = ""
 
 
 @dataclass
@@ -86,6 +88,9 @@ def _in_table(found: ScanSet, cause: str) -> str:
     """A refusal, as a row that already names the series puts it."""
     if sum(len(series.volumes) for series in found.files) < 2 and not (found.protocol or found.files[0].fault):
         return "one image, with no other of its kind on its grid in its examination"
+    is_lone = found.group and not (found.group.vouched or found.group.given or found.guidance or found.protocol)
+    if is_lone and len(settings_of(found.files)) == 1:
+        return "repeats of one scan, in which nothing is varied"
     return cause.split(": ", 1)[-1] if cause.startswith(found.files[0].label) else cause
 
 
@@ -118,12 +123,12 @@ def jobs_of(examination: Examination, own: Sorted, request: Request, taken: set[
             unused = dict.fromkeys(labels, _in_table(found, str(error))) | unused
             continue
         label = replace(job.label, name=_name(found, job.protocol, taken, journal.redact))
-        used = {*labels, job.inputs.kappa, *job.inputs.kappa_scans}
-        lacking = incomplete([series for series in examination.files if series.label in used], examination.files)
+        lacking = incomplete(job.inputs, examination.files)
         text = _text(found, job.protocol, journal.redact)
         job = replace(job, label=label, protocol_text=text, findings=(*job.findings, *lacking, *unreadable))
         if found.offer:
-            made.refusals.append(Refusal(found.label, labels, f"{labels[0]}: {found.offer}.", False, offered=job))
+            cause, doubt = f"{labels[0]}: {found.offer}.", found.group.doubt if found.group else ""
+            made.refusals.append(Refusal(found.label, labels, cause, False, offered=job, doubt=doubt))
             unused = dict.fromkeys(labels, found.offer) | unused
         else:
             taken.add(label.name)

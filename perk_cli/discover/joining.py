@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from perk_cli.discover import likeness
-from perk_cli.discover.members import Member, Omission, frames_of
+from perk_cli.discover.members import Member, Omission, frames_of, part_name
 from perk_cli.discover.repeats import separate_fits, settings_of, time_series_among, without_copies
 from perk_cli.files.identity import MAGNITUDE, REAL, UNI
 from perk_cli.files.series import Series
@@ -30,7 +30,7 @@ def _with_parts(members: list[Member], omitted: list[Omission]) -> list[Member]:
     for series in (member.series for member in members):
         if series not in joined and series not in joined.values():
             half = ", which is one channel of complex data" if series in able and is_one_channel(series, able) else ""
-            omitted.append(Omission(series.label, f"a {series.part} image{half}"))
+            omitted.append(Omission(series.label, part_name(series) + half))
     return [replace(member, partner=joined[member.series]) for member in members if member.series in joined]
 
 
@@ -134,12 +134,26 @@ def _attached(others: list[Member], parts: list[list[Member]]) -> list[Member]:
     return left
 
 
+def _maps_among(members: list[Member]) -> list[Member]:
+    """Philips stores its own map as a further echo of the series."""
+    timed = {member.series.number for member in members if likeness.setting_of(member.series, "te_ms")} - {None}
+    return [
+        member
+        for member in members
+        if member.series.number in timed
+        and (member.series.sidecar.optional("EchoNumber") or 0) > 1
+        and not likeness.setting_of(member.series, "te_ms")
+    ]
+
+
 def measurements(members: list[Member], vouched: bool, omitted: list[Omission]) -> list[list[Member]]:
     """The files of one family on one grid, by measurement. The files that are in none are added to `omitted`.
 
     Where names or the user have `vouched` for them, they are parted only where they cannot be one.
     """
-    found, left = [], members
+    maps = _maps_among(members)
+    omitted += [Omission(m.series.label, "it has no TE, unlike the rest of its series, so it is a map") for m in maps]
+    found, left = [], [member for member in members if member not in maps]
     for leading in ((MAGNITUDE,), (REAL,), (UNI,)):
         leaders = [m for m in left if m.series.part in leading and (m.series.part == MAGNITUDE or _takes_sign(m))]
         parts = []
@@ -149,5 +163,5 @@ def measurements(members: list[Member], vouched: bool, omitted: list[Omission]) 
             parts += [own for part in alike for own in _separate(part, vouched, omitted)]
         left = _attached([member for member in left if member not in leaders], parts)
         found += [[member for member in members if member in part] for part in parts]
-    omitted += [Omission(member.series.label, f"a {member.series.part} image") for member in left]
+    omitted += [Omission(member.series.label, part_name(member.series)) for member in left]
     return list(filter(None, (_with_parts(part, omitted) for part in found)))

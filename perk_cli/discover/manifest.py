@@ -11,7 +11,7 @@ from perk_cli.discover.bids import chosen_subjects
 from perk_cli.discover.examinations import Examination, open_named
 from perk_cli.files.bids_names import Entities
 from perk_cli.files.images import split_name
-from perk_cli.files.text import read_table
+from perk_cli.files.text import as_typed, read_table
 from perk_cli.load.job import Label
 from perk_cli.runtime.errors import PerkError, suggest
 from perk_cli.runtime.options import Inputs, Study
@@ -19,6 +19,7 @@ from perk_cli.runtime.options import Inputs, Study
 _ENTITIES = {"sub": "subject", "ses": "session", "run": "run"}
 _COLUMNS = (*_ENTITIES.values(), "images", "kappa", "mask")
 _KNOWN = "known_"
+_ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 
 
 def _value(folder: Path, cell: str) -> str:
@@ -41,14 +42,20 @@ def _images(folder: Path, cell: str) -> list[str]:
 def _rows(path: Path) -> list[tuple[Label, Inputs]]:
     folder = path.absolute().parent
     found: dict[Entities, tuple[Label, Inputs]] = {}
-    for line, cells in read_table(path):
+    for line, cells in read_table(path, (*_COLUMNS, "participant_id")):
         row = {key.replace("participant_id", "subject"): cell for key, cell in cells.items() if cell not in ("", "n/a")}
         for key in row.keys() - set(_COLUMNS):  # others, such as age, are the user's own
             if get_close_matches(key, _COLUMNS, cutoff=0.75):
                 raise PerkError(f"{path}: unknown column '{key}'. {suggest(key, _COLUMNS)}")
         if "subject" not in row or "images" not in row:
             raise PerkError(f"{path}:{line}: a row needs 'subject' and 'images'. Fill them in.")
-        labels = {key: row[column].removeprefix(f"{key}-") for key, column in _ENTITIES.items() if column in row}
+        cells = {key: row[column].removeprefix(f"{key}-") for key, column in _ENTITIES.items() if column in row}
+        for cell in filter(_ROUNDED.fullmatch, cells.values()):
+            raise PerkError(
+                f"{path}:{line}: '{cell}' is a label that a spreadsheet has rounded as a number. "
+                "Format that column as text, and type it again."
+            )
+        labels = {key: as_typed(cell) for key, cell in cells.items()}
         entities = tuple(
             (key, re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", text))) for key, text in labels.items()
         )

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from perk_cli.files.identity import MAGNITUDE, UNI
+from perk_cli.files.identity import IMAGINARY, MAGNITUDE, UNI
 from perk_cli.files.series import Series
 from perk_cli.load.parts import has_sign
 from perk_cli.physics.acquisition import Frame
@@ -51,9 +51,14 @@ class Omission:
     remedy: str = ""
 
 
+def part_name(series: Series) -> str:
+    """Such as "a phase image"."""
+    return f"{'an' if series.part == IMAGINARY else 'a'} {series.part} image"
+
+
 def _without_settings(series: Series) -> Omission:
     if series.part != MAGNITUDE:
-        return Omission(series.label, f"a {series.part} image")
+        return Omission(series.label, part_name(series))
     if series.unread:
         return Omission(series.label, next(iter(series.unread.values())).split(". ")[0], expected=False)
     why = "its sidecar has no angle or time" if series.sidecar.paths else "no sidecar"

@@ -100,7 +100,7 @@ def separate_fits(files: list[Series], sequence: str, vouched: bool) -> list[lis
 def time_series_among(files: list[Series]) -> list[Series]:
     """The files of a setting that is repeated far more often than the others, as when a bolus is followed."""
     counts = Counter(tuple(sorted(each.settings.items())) for series in files for each in series.volumes.values())
-    if len(counts) < 2:
+    if len(counts) < 3:  # the others must be a measurement without it
         return []
     (setting, most), (_, next_most) = counts.most_common(2)
     if most < _TIME_SERIES or most <= 2 * next_most:

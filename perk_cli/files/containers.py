@@ -50,7 +50,8 @@ class ArraySource(Source):
             import h5py
 
             with h5py.File(self.path, "r", locking=False) as file:
-                yield file[self.dataset]
+                item = file[self.dataset]
+                yield item["value"] if isinstance(item, h5py.Group) else item  # Octave's variables are groups
 
     def slabs(self) -> Iterator[Slab]:
         x, y, z = self.grid.shape3
@@ -72,6 +73,10 @@ class ArraySource(Source):
                         yield number * self.coils + coil, span, volume.reshape(x, y, -1)
 
 
+def _is_octave_text(variable: Any) -> bool:
+    return "type" in variable and b"string" in np.asarray(variable["type"]).tobytes()
+
+
 def _hdf5_arrays(path: Path, named: str | None) -> list[Source]:
     import h5py
 
@@ -87,12 +92,16 @@ def _hdf5_arrays(path: Path, named: str | None) -> list[Source]:
             ("re", "im"),
             ("r", "i"),
         )
-        if (item.dtype.kind in "biufc" or paired) and item.attrs.get("MATLAB_class") not in (b"char", "char"):
-            reverse = matlab or "MATLAB_class" in item.attrs
+        is_octave = name.endswith("/value") and "OCTAVE_NEW_FORMAT" in item.parent.attrs
+        is_text = item.attrs.get("MATLAB_class") in (b"char", "char") or (is_octave and _is_octave_text(item.parent))
+        if (item.dtype.kind in "biufc" or paired) and not is_text:
+            reverse = matlab or is_octave or "MATLAB_class" in item.attrs
             shape = item.shape[::-1] if reverse else item.shape
             source = ArraySource(
                 path, f"/{name}", shape, paired or item.dtype.kind == "c", "v7.3" if reverse else "hdf5"
             )
+            if is_octave and named == source.dataset.removesuffix("/value"):
+                source.dataset = named
             affine = np.asarray(item.attrs.get("affine", 0))
             if affine.shape == (4, 4) and np.isfinite(affine).all() and np.linalg.cond(affine) < 1e12:
                 source.affine = affine.astype(np.float64)
@@ -110,7 +119,10 @@ def list_arrays(path: Path, named: str | None = None) -> list[Source]:
     import h5py
 
     with reading(path, "HDF5 or MATLAB file", REMEDY):
-        path.stat()
+        with path.open("rb") as stream:
+            start = stream.read(20)
+        if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-", b"\x1f\x8b")):
+            raise PerkError(f"{path}: this is in one of Octave's own formats. Save it again, with save -v7 or -hdf5.")
         if path.suffix.lower() != ".mat" or h5py.is_hdf5(path):
             return _hdf5_arrays(path, named)
         from scipy.io import whosmat

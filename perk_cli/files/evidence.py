@@ -36,7 +36,7 @@ def has_mt_pulse(sidecar: Sidecar) -> bool:
 
 def _is_diffusion_weighted(sidecar: Sidecar) -> bool:
     """A converter writes the b-values beside the sidecar."""
-    if max(sidecar.readable("DiffusionBValue"), default=0) > _LEAST_B or "DiffusionScheme" in sidecar.fields:
+    if max(sidecar.readable("DiffusionBValue"), default=0) > _LEAST_B:
         return True
     listed = any(path.with_name(f"{sidecar.name}.bval").is_file() for path in sidecar.paths)
     return listed or bool(sidecar.optional("NumberOfDiffusionDirectionGE"))

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
@@ -14,6 +14,9 @@ from perk_cli.physics.schema import SettingError
 from perk_cli.runtime.errors import PerkError, suggest
 from perk_cli.runtime.journal import Journal
 from perk_cli.sequences.registry import sequence_class
+
+if TYPE_CHECKING:
+    from perk_cli.files.yaml_lines import Document, Where
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 BUNDLED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -67,7 +70,7 @@ def _schedule(path: Path, sequence: str) -> dict[str, list[float]]:
     except SettingError:
         return {}  # validation refuses the sequence, with its line
     columns: dict[str, list[float]] = {}
-    for line, row in read_table(path):
+    for line, row in read_table(path, keys):
         for heading, cell in row.items():
             if is_meant_as_one_of(heading, keys):
                 columns.setdefault(heading, []).append(cell_number(path, line, heading, cell))
@@ -89,7 +92,7 @@ def _tabled_pulses(scan: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _samples(path: Path) -> list[float]:
-    rows = read_table(path)
+    rows = read_table(path, ["amplitude"])
     if not all("amplitude" in row for _, row in rows):
         raise PerkError(f"{path}: it has no column 'amplitude'. Put that heading above the pulse's samples.")
     return [cell_number(path, line, "amplitude", row["amplitude"]) for line, row in rows]
@@ -115,19 +118,27 @@ def _resolve_files(data: dict[str, Any], path: Path) -> None:
             prior["maps"] = [str(path.parent.absolute() / str(name)) for name in maps]
 
 
+def protocol_in(document: "Document", data: Any, within: "Where" = ()) -> Protocol:
+    """The protocol whose `data` lie `within` a document. A fault is refused with its line."""
+    if not isinstance(data, dict):
+        raise PerkError(
+            f"{document.path}:{document.line(within)}: not a protocol. "
+            "It needs the sections 'scans' and 'latent'; perk init writes one."
+        )
+    _resolve_files(data, document.path)
+    try:
+        return Protocol.model_validate(data)
+    except ValidationError as error:
+        where, message = explain(error)
+        raise PerkError(f"{document.path}:{document.line((*within, *where))}: {message}") from error
+
+
 def read_protocol(path: Path) -> Protocol:
-    """Read and validate a protocol file. A fault is refused with its line."""
+    """Read and validate a protocol file."""
     from perk_cli.files.yaml_lines import Document
 
     document = Document(path)
-    if not isinstance(document.data, dict):
-        raise PerkError(f"{path}:1: not a protocol. It needs the sections 'scans' and 'latent'; perk init writes one.")
-    _resolve_files(document.data, path)
-    try:
-        return Protocol.model_validate(document.data)
-    except ValidationError as error:
-        where, message = explain(error)
-        raise PerkError(f"{path}:{document.line(where)}: {message}") from error
+    return protocol_in(document, document.data)
 
 
 def override(protocol: Protocol, section: str, **changes: Any) -> Protocol:

@@ -13,6 +13,8 @@ from perk_cli.runtime.errors import PerkError, reading
 MAX_TEXT_BYTES = 8_000_000
 """Text is read whole. This holds a table of 40,000 rows of 200 bytes, and refuses a large image that is given by
 mistake."""
+_TOP = 10
+"""The lines in which headings are looked for. A title with a few notes takes fewer."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,13 +40,23 @@ def read_text(path: Path, most: int = MAX_TEXT_BYTES) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
 
 
-def read_table(path: Path) -> list[tuple[int, dict[str, str]]]:
-    """Each row's line number, and its cells by lower-case heading. Tabs, semicolons or commas separate them."""
+def _headings_line(lines: list[str], wanted: Iterable[str]) -> int | None:
+    """Of the first lines that hold anything, the first with the most `wanted` headings: a title may stand above it."""
+    filled = [i for i, line in enumerate(lines) if line.strip(" \t,;") and not line.startswith(("# ", "sep="))]
+    words = {word.lower() for word in wanted}
+    counts = {
+        i: len(words & {cell.strip(' "').lower() for cell in re.split("[\t,;]", lines[i])}) for i in filled[:_TOP]
+    }
+    return max(counts, key=counts.__getitem__, default=None)
+
+
+def read_table(path: Path, wanted: Iterable[str]) -> list[tuple[int, dict[str, str]]]:
+    """Each row's line number, and its cells by lower-case heading. Tabs, semicolons or commas separate them.
+
+    `wanted` are headings that it is expected to have.
+    """
     lines = read_text(path).split("\n")
-    skipped = next(
-        (i for i, line in enumerate(lines) if line.strip(" \t,;") and not line.startswith(("# ", "sep="))),
-        None,
-    )
+    skipped = _headings_line(lines, wanted)
     if skipped is None:
         raise PerkError(f"{path}: the table is empty. It needs a line of headings, then rows.")
     delimiter = next((mark for mark in "\t;" if mark in lines[skipped]), ",")
@@ -69,6 +81,15 @@ def read_table(path: Path) -> list[tuple[int, dict[str, str]]]:
     if not rows:
         raise PerkError(f"{path}: the table has no rows. Add some below its headings.")
     return rows
+
+
+def as_typed(label: str) -> str:
+    """A label without the decimals that a spreadsheet adds to what it takes for a number.
+
+    >>> as_typed("12.00"), as_typed("12.5")
+    ('12', '12.5')
+    """
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", label)
 
 
 def is_meant_as_one_of(heading: str, wanted: Iterable[str]) -> bool:

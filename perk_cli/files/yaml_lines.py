@@ -35,8 +35,9 @@ _WORDS = {
 class Document:
     """`data` has numbers wherever the text looks like one: 1e6 is a million, and 010 is ten."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, what: str = "protocol", texts: tuple[str, ...] = ("name",)) -> None:
+        """`texts` are the keys whose values are never numbers."""
+        self.path, self._texts = path, texts
         self._lines: dict[Where, int] = {}
         self._nodes = 0
         text = read_text(path, MAX_BYTES)
@@ -47,7 +48,7 @@ class Document:
             for event in yaml.parse(text, yaml.SafeLoader):
                 depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
                 if depth > _MAX_DEPTH:
-                    raise PerkError(f"{path}: nested more than {_MAX_DEPTH} deep. Is it a protocol?")
+                    raise PerkError(f"{path}: nested more than {_MAX_DEPTH} deep. Is it a {what}?")
             root = yaml.compose(text, yaml.SafeLoader)
         except yaml.MarkedYAMLError as error:
             mark = error.problem_mark or error.context_mark
@@ -57,7 +58,7 @@ class Document:
                 "Check the brackets, put a space after each colon, and indent with spaces."
             ) from error
         except (yaml.YAMLError, ValueError, OverflowError) as error:
-            raise PerkError(f"{path}: not YAML text ({str(error).splitlines()[0]}). Is it a protocol?") from error
+            raise PerkError(f"{path}: not YAML text ({str(error).splitlines()[0]}). Is it a {what}?") from error
         self.data: Any = None if root is None else self._convert(root, ())
 
     def line(self, where: Where) -> int:
@@ -78,10 +79,10 @@ class Document:
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, where, depth)
         text = node.value.strip()
+        if next((part for part in reversed(where) if isinstance(part, str)), "") in self._texts:
+            return text or None
         if re.fullmatch(r"-?\d+,\d+", text):
             raise self._refuse(node, f"'{text}' has a decimal comma. Write {text.replace(',', '.')}.")
-        if where[-1:] == ("name",):
-            return text or None
         number = text.replace("−", "-")
         if _NUMBER.fullmatch(number):
             return int(number) if number.lstrip("+-").isdigit() else float(number)

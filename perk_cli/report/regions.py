@@ -6,7 +6,7 @@ import numpy as np
 
 from perk_cli.estimators.status import Status
 from perk_cli.files.images import split_name, stem
-from perk_cli.files.text import read_table
+from perk_cli.files.text import as_typed, read_table
 from perk_cli.physics.tissue import Array
 from perk_cli.report.results import Results
 from perk_cli.runtime.errors import PerkError
@@ -22,7 +22,8 @@ def _names(labels: str) -> dict[int, str]:
     if not table.is_file():
         return {}
     try:
-        return {int(row.get("index") or row["label"]): row["name"] for _, row in read_table(table)}
+        rows = [row for _, row in read_table(table, ("index", "label", "name"))]
+        return {int(as_typed(row.get("index") or row["label"])): row["name"] for row in rows}
     except (KeyError, ValueError):
         raise PerkError(
             f"{table}: it needs whole numbers under 'index', and a column 'name'. Mend or move it."

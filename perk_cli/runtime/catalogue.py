@@ -100,7 +100,7 @@ CATALOGUE = {
     "setting-corrected": Entry(NOTICE, "A header's value is replaced by one that was given for these very scans"),
     "setting-overridden": Entry(
         WARNING,
-        "A header's value is replaced by one that was not aimed at these scans, or by a plan's",
+        "A header's value is replaced by one that was not aimed at these scans, or by an edit to a plan",
         "If that is meant, aim it at them, as in --set 5,6:KEY=VALUE.",
     ),
     # Scans that do not belong together

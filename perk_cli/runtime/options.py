@@ -134,3 +134,14 @@ class Cluster:
     job_memory: str = "4GB"
     directives: tuple[str, ...] = ()
     interface: str | None = None
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where the results go, and any files that are made from DICOM."""
+
+    out: Path
+    overwrite: bool
+    dry_run: bool
+    keep_converted: Path | None
+    write_plan: Path | None = None

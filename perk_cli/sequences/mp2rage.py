@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from perk_cli.physics.acquisition import Frame, Image, distinct
+from perk_cli.physics.acquisition import Frame, Image, all_say, distinct
 from perk_cli.physics.equation import Equation, has_one_echo_time
 from perk_cli.physics.parameters import INVERSION, KAPPA, T1, T2STAR
 from perk_cli.physics.schema import SettingError
@@ -33,8 +33,11 @@ _LONGEST_SPACING_MS = 100
 """Above the spacing of a readout with many echoes, and far below any time between inversions."""
 _FEWEST_SHOTS = 8
 """A block reads a whole line of k-space's partitions. Even a thin slab has more, so fewer count something else."""
-_OVERHEADS_MS = (2.2, 1.0, 3.5)
-"""From the end of the readout to the centre of the next pulse: usual, least and most. Siemens' stock protocol has 2."""
+_FEWEST_SLICES = 64
+"""In a thinner slab, a block often runs over the other phase-encoding direction."""
+_OVERHEADS_MS = (2.3, 1.5, 3.1)
+"""On Siemens, from half a readout after TE to the next pulse: likely, least and most. The stock protocol has 2.0, and
+one with an asymmetric echo and water excitation 3.1."""
 
 
 UNI = Kind(
@@ -120,11 +123,16 @@ class _Conventions(InvertedConventions):
 
     def possible(self, key: str, frames: list[Frame]) -> list[Any]:
         details, echoes = frames[0].details, distinct(frames, "te_ms")
-        if key == "spacing_ms" and len(echoes) == 1 and "bandwidth_hz" in details:
+        if (
+            key == "spacing_ms"
+            and len(echoes) == 1
+            and "bandwidth_hz" in details
+            and all_say(frames, "maker", "siemens")
+        ):
             readout_end = echoes[0] + 500 / details["bandwidth_hz"]
             return [round(readout_end + overhead, 1) for overhead in _OVERHEADS_MS]
         slices = details.get("slices", 0)
-        if key == "shots" and slices >= _FEWEST_SHOTS:  # plain, with 6/8 partial Fourier, and with oversampling
+        if key == "shots" and slices >= _FEWEST_SLICES:  # plain, with 6/8 partial Fourier, and with oversampling
             return [slices, [slices / 4, slices / 2], 1.25 * slices]
         return []
 

@@ -36,7 +36,7 @@ GRADIENT_ECHO = Kind(
     "gradient echo",
     "gradient echo",
     (
-        sign(Rank.READOUT, scanning=r"\bgr\b"),
+        sign(Rank.READOUT, scanning=r"\bgre?\b"),
         sign(Rank.READOUT, type=r"\b(gr|gre|megre|gradient)\b"),
         sign(Rank.READOUT, suffix=r"^(vfa|megre|mpm|mts)$"),
     ),

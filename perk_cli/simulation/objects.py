@@ -62,7 +62,7 @@ def check_values(protocol: SignalModel, values: dict[str, Array], sources: dict[
 
 def _tissue_table(path: Path, protocol: SignalModel) -> dict[int, tuple[str, dict[str, float]]]:
     table: dict[int, tuple[str, dict[str, float]]] = {}
-    for line, row in read_table(path):
+    for line, row in read_table(path, ("label", "index", "name", "M0")):
         name = row.pop("name", "")
         meant = [
             key for key in row if is_meant_as_one_of(key, ["label", "index", "M0", "T1", "T2", *protocol.parameters])

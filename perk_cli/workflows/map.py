@@ -1,66 +1,35 @@
 """`perk map`: from a scanner's files to a folder of checked maps for each set of scans."""
 
-import shutil
 import tempfile
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-from perk_cli.discover.examinations import find_examinations
+from perk_cli.checks.headers import checked_lineup
+from perk_cli.discover.completeness import incomplete
+from perk_cli.discover.examinations import Examination, find_examinations
 from perk_cli.discover.jobs import Discovery, make_jobs
 from perk_cli.discover.table import HEADINGS
 from perk_cli.files.atomic import replacing
-from perk_cli.files.record import RECORD
+from perk_cli.files.images import companions
 from perk_cli.files.scanner.scans import Scan
+from perk_cli.files.series import expand
 from perk_cli.files.text import aligned
-from perk_cli.mapping.layouts import Folder
+from perk_cli.load.b1_scans import with_measured_kappa
 from perk_cli.runtime.catalogue import WARNING
 from perk_cli.runtime.errors import PerkError, has_extra, listing
 from perk_cli.runtime.findings import finding, tailored
 from perk_cli.runtime.groups import grouped
 from perk_cli.runtime.journal import Journal
-from perk_cli.runtime.options import Request
-from perk_cli.runtime.privacy import as_plain_text
-from perk_cli.study.resume import image_digests
-from perk_cli.study.superseded import is_of_other_images, set_aside, superseded
-from perk_cli.study.task import Task, run_task
+from perk_cli.runtime.options import Destination, Inputs, Request
+from perk_cli.runtime.privacy import Redactor, as_plain_text
+from perk_cli.study.folders import Show, keep_converted, map_all, needed_scans, write_scans
 
 _WIDEST_DESCRIPTION = 40
 """Scanners allow 64 characters, which would push the last column off most terminals."""
 _OF_THE_FILES = ("incomplete-series", "setting-bounded", "setting-corrected", "setting-overridden")
 """The findings of a Job that a dry run tells too."""
-Show = Callable[[str], None]
-
-
-@dataclass(frozen=True)
-class Destination:
-    """Where the results go, and any files that are made from DICOM."""
-
-    out: Path
-    overwrite: bool
-    dry_run: bool
-    keep_converted: Path | None
-
-
-def _write(scans: Iterable[Scan], journal: Journal) -> None:
-    for scan in scans:
-        if not scan.path.exists():
-            scan.write(journal.redact)
-
-
-def _discovered(
-    request: Request, to: Destination, scratch: Path, journal: Journal
-) -> tuple[Discovery, dict[str, Scan]]:
-    """The Jobs, and what stands for the scanner's files. Only those that something reads are written."""
-    names, outputs = request.inputs.images, [to.out, *filter(None, [to.keep_converted])]
-    examinations = find_examinations(names, outputs, scratch, request.hints.volumes, journal)
-    if not examinations:
-        passed = "".join(f" {each.message}" for each in journal.findings)
-        raise PerkError(f"{listing(names)}: no DICOM or NIfTI image is here.{passed} Give the scanner's export.")
-    scans = {label: scan for examination in examinations for label, scan in examination.scans.items()}
-    if request.config or request.model:
-        _write(scans.values(), journal)
-    return make_jobs(examinations, request, journal), scans
 
 
 def _ask(found: Discovery, journal: Journal) -> None:
@@ -82,80 +51,105 @@ def _table(found: Discovery, journal: Journal) -> str:
     return aligned(HEADINGS, rows)
 
 
-def _keep(scratch: Path, target: Path) -> None:
-    for path in scratch.glob("exam*/*"):
-        with replacing(target / path.relative_to(scratch)) as temporary:
-            shutil.copyfile(path, temporary)
+@contextmanager
+def _scratch(to: Destination, journal: Journal) -> Iterator[Path]:
+    """A folder for what is made from the scanner's files. No refusal from within names a person."""
+    if to.keep_converted and not to.overwrite and next(to.keep_converted.glob("exam*"), None):
+        raise PerkError(f"{to.keep_converted}: converted files are already there. Pass --overwrite.")
+    with tempfile.TemporaryDirectory(prefix="perk-") as scratch:
+        journal.redact = Redactor(scratch=scratch)
+        try:
+            yield Path(scratch)
+        except (PerkError, OSError) as error:
+            raise PerkError(journal.redact(str(error))) from None
 
 
-def _run(task: Task, scans: dict[str, Scan], to: Destination, journal: Journal) -> tuple[str, str, str]:
-    """Run a task, and give its row of the closing table."""
-    journal.note(f"mapping {task.name}")
-    inputs = task.job.inputs
-    try:
-        _write((scans[name] for name in (*inputs.images, inputs.kappa, *inputs.kappa_scans) if name in scans), journal)
-    except PerkError as error:
-        return task.name, "failed", journal.redact(str(error))
-    if to.overwrite and task.record.is_file() and is_of_other_images(task.record, image_digests(task.job)):
-        place = set_aside(task.record, to.out)
-        journal.report(finding("superseded", f"{task.record.parent}: a fit of other images. It is moved to {place}."))
-    outcome = run_task(task)
-    outcome.tell(journal)
-    detail = outcome.detail if outcome.state == "failed" else ", ".join(task.job.protocol.latent)
-    codes = dict.fromkeys(each.code for each in outcome.findings if each.level == WARNING)
-    return task.name, outcome.state, detail + (f"; warnings: {listing(codes)}" if codes else "")
+def _examinations(request: Request, to: Destination, scratch: Path, journal: Journal) -> list[Examination]:
+    names, outputs = request.inputs.images, [to.out, *filter(None, [to.keep_converted])]
+    examinations = find_examinations(names, outputs, scratch, request.hints.volumes, journal)
+    if not examinations:
+        passed = "".join(f" {each.message}" for each in journal.findings)
+        raise PerkError(f"{listing(names)}: no DICOM or NIfTI image is here.{passed} Give the scanner's export.")
+    return examinations
 
 
-def _clear_superseded(tasks: list[Task], made: list[Path], to: Destination, journal: Journal) -> None:
-    earlier = sorted(set(to.out.glob(f"*/{RECORD}")) - {task.record for task in tasks})
-    for record in superseded(earlier, made):
-        cause = f"{record.parent}: an earlier fit of images that are now in another folder"
-        if to.overwrite:
-            journal.report(finding("superseded", f"{cause}. It is moved to {set_aside(record, to.out)}."))
-        else:
-            journal.report(finding("older-results", f"{cause}.", "To have it moved aside, pass --overwrite."))
+def _scans(examinations: list[Examination]) -> dict[str, Scan]:
+    return {label: scan for examination in examinations for label, scan in examination.scans.items()}
 
 
-def _map_all(found: Discovery, scans: dict[str, Scan], to: Destination, show: Show, journal: Journal) -> None:
-    if not found.jobs[0].options.report:
-        journal.report(finding("no-page", "there will be no report."))
-    layout = Folder(to.out, to.overwrite)
-    tasks = [Task(job.label.name, job, layout, journal.flags, journal.redact) for job in found.jobs]
-    rows = [_run(task, scans, to, journal) for task in tasks]
-    made = [task.record for task, (_, state, _) in zip(tasks, rows, strict=True) if state == "done"]
-    _clear_superseded(tasks, made, to, journal)
-    for each in (each for each in found.refusals if each.is_fault):
-        cause = as_plain_text(journal.redact(tailored(each.cause, journal.flags)))
-        rows.append((journal.redact(each.label.bids_name or each.label.examination), "failed", cause))
-    show("\n" + aligned((f"in {journal.redact(str(to.out))}", "state", "maps"), rows))
-    failed = sum(state == "failed" for _, state, _ in rows)
-    if failed:
-        raise PerkError(f"{failed} of {len(rows)} sets failed: see the table.")
+def _write_plan(
+    found: Discovery, examinations: list[Examination], request: Request, to: Destination, journal: Journal
+) -> None:
+    from perk_cli.plan.names import Writer
+    from perk_cli.plan.writing import plan_text
 
-
-def _map_files(request: Request, to: Destination, scratch: Path, show: Show, journal: Journal) -> None:
-    found, scans = _discovered(request, to, scratch, journal)
-    show(_table(found, journal))
-    _ask(found, journal)
-    if to.keep_converted and not to.dry_run:
-        _write(scans.values(), journal)
-        _keep(scratch, to.keep_converted)
-    if not found.jobs:
-        raise PerkError("no set of these scans can be fitted. The table says why for each.")
-    if not to.dry_run:
-        _map_all(found, scans, to, show, journal)
-        return
-    for each in (each for job in found.jobs for each in job.findings if each.code in _OF_THE_FILES):
-        journal.report(each)
+    assert to.write_plan
+    files = {series.label: series for examination in examinations for series in examination.files}
+    names = Writer(to.write_plan.parent, _scans(examinations), journal.redact)
+    jobs = [(job, "") for job in found.jobs] + [(each.offered, each.doubt) for each in found.refusals if each.offered]
+    questions = [f"{each.cause} {each.guidance}" for each in found.refusals if each.guidance]
+    text = plan_text(jobs, questions, expand(request.inputs.images), files, names)
+    inputs = [*filter(None, [request.config, request.model]), *(p for label in files for p in companions(label))]
+    with replacing(to.write_plan, to.overwrite, inputs) as temporary:
+        temporary.write_text(text, "utf-8")
+    journal.note(f"wrote {to.write_plan}. To run it: perk map --plan {to.write_plan}")
 
 
 def map_files(request: Request, to: Destination, show: Show, journal: Journal) -> None:
     """Sort the files, `show` what becomes of each series, and map every set."""
-    if to.keep_converted and not to.overwrite and next(to.keep_converted.glob("exam*"), None):
-        raise PerkError(f"{to.keep_converted}: converted files are already there. Pass --overwrite.")
     request = replace(request, options=replace(request.options, report=has_extra("report")))
-    with tempfile.TemporaryDirectory(prefix="perk-") as scratch:
-        try:
-            _map_files(request, to, Path(scratch), show, journal)
-        except (PerkError, OSError) as error:
-            raise PerkError(journal.redact(str(error))) from None
+    with _scratch(to, journal) as scratch:
+        examinations = _examinations(request, to, scratch, journal)
+        scans = _scans(examinations)
+        if request.config or request.model:  # they are matched to it as files
+            write_scans(scans.values(), journal)
+        found = make_jobs(examinations, request, journal)
+        show(_table(found, journal))
+        _ask(found, journal)
+        if to.keep_converted and not to.dry_run:
+            keep_converted(scans, scratch, to.keep_converted, journal)
+        is_planned = to.write_plan and (found.jobs or any(each.offered for each in found.refusals))
+        if not (found.jobs or is_planned):
+            raise PerkError("no set of these scans can be fitted. The table says why for each.")
+        if not (to.dry_run or is_planned):
+            faulty = [each for each in found.refusals if each.is_fault]
+            broken = [(each.label.bids_name or each.label.examination, each.cause) for each in faulty]
+            map_all(found.jobs, broken, scans, to, show, journal)
+            return
+        for each in (each for job in found.jobs for each in job.findings if each.code in _OF_THE_FILES):
+            journal.report(each)
+        if not to.dry_run:
+            _write_plan(found, examinations, request, to, journal)
+
+
+def map_plan(path: Path, request: Request, to: Destination, show: Show, journal: Journal) -> None:
+    """Run the jobs of a plan. Any files that the request names stand in for the plan's sources."""
+    from perk_cli.plan.names import Finder
+    from perk_cli.plan.reading import matched, planned_job, read_plan
+
+    file, options = read_plan(path), replace(request.options, report=has_extra("report"))
+    sources = request.inputs.images or tuple(str(path.parent / name) for name in file.plan.sources)
+    with _scratch(to, journal) as scratch:
+        examinations = _examinations(Request(Inputs(sources)), to, scratch, journal) if sources else []
+        lost = tuple(each for each in journal.findings if each.level == WARNING)
+        scans, found = _scans(examinations), Discovery()
+        labels = [series.label for examination in examinations for series in examination.files if not series.fault]
+        find = Finder(path, {each.file: each.digest for each in file.plan.identified}, labels, scans)
+        for planned in (planned for planned in file.plan.jobs if planned.run):
+            job = planned_job(file, planned, find, options)
+            write_scans(needed_scans(job, scans), journal)
+            job = matched(job, planned)
+            lacking = [each for examination in examinations for each in incomplete(job.inputs, examination.files)]
+            found.jobs.append(replace(job, findings=(*job.findings, *lacking, *lost)))
+        if to.dry_run:
+            for job in found.jobs:
+                checked_lineup(job.protocol, with_measured_kappa(job.inputs, scratch, journal), journal)
+            show(
+                aligned(
+                    ("job", "images", "κ"), [(j.label.name, len(j.protocol.images), j.kappa_source) for j in found.jobs]
+                )
+            )
+            return
+        if to.keep_converted:
+            keep_converted(scans, scratch, to.keep_converted, journal)
+        map_all(found.jobs, [], scans, to, show, journal)

@@ -168,7 +168,7 @@ def test_map_takes_a_protocol_of_the_users_own():
 
 def test_map_and_batch_have_the_same_options_for_a_fit():
     flags = {name: {p.opts[0] for p in commands.commands[name].params} for name in ("map", "batch", "init")}
-    assert flags["map"] - flags["batch"] == {"images", "--out", "--keep-converted"}
+    assert flags["map"] - flags["batch"] == {"images", "--out", "--keep-converted", "--plan", "--write-plan"}
     assert flags["init"] >= {"--set", "--afi-tr-ms", "--kappa-scale", "--register"}
 
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from itertools import permutations
 
 import numpy as np
 
@@ -230,8 +231,15 @@ def _extended(stack: Stack, whole: Stack) -> Stack | None:
     return replace(stack, origin=whole.origin, step=whole.step, volumes=volumes)
 
 
+def _are_siblings(first: Stack, second: Stack) -> bool:
+    """Whether two series of one sequence differ as those of one measurement do."""
+    one, other = first.volumes[0].settings, second.volumes[0].settings
+    differing = {key for key in BY_VOLUME if one.get(key) != other.get(key)} - {"EchoNumber"}
+    return len(differing) <= 1 or differing in ({"InversionTime", "RepetitionTime"}, {"InversionTime", "FlipAngle"})
+
+
 def with_lost_ends(stacks: list[Stack]) -> list[Stack]:
-    """A series that has lost its first or last slices is known by its neighbours of the same sequence."""
+    """A series that has lost its first or last slices is known by the other series of its measurement."""
 
     def sequence(stack: Stack) -> Hashable:
         keys = ("ScanningSequence", "SequenceName", "PixelBandwidth")
@@ -240,7 +248,8 @@ def with_lost_ends(stacks: list[Stack]) -> list[Stack]:
     mended: dict[int, Stack] = {}
     for alike in grouped(stacks, sequence):
         grids = grouped(alike, lambda stack: (stack.planes, *stack.origin.round(1).tolist()))
-        for own in (own for own in grids if own[0].planes > 1):
-            for whole in (other[0] for other in grids if len(other) >= len(own)):
-                mended |= {id(stack): extended for stack in own if (extended := _extended(stack, whole))}
+        for own, other in permutations([grid for grid in grids if grid[0].planes > 1], 2):
+            if own[0].planes < other[0].planes and len(own) <= len(other):
+                torn = [s for s in own if any(_are_siblings(s, whole) for whole in other)]
+                mended |= {id(stack): extended for stack in torn if (extended := _extended(stack, other[0]))}
     return [mended.get(id(stack), stack) for stack in stacks]

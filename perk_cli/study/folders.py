@@ -1,0 +1,99 @@
+"""Running the Jobs of `perk map`, each into a folder of its own."""
+
+import shutil
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from perk_cli.files.atomic import replacing
+from perk_cli.files.record import RECORD
+from perk_cli.files.scanner.scans import Scan
+from perk_cli.files.text import aligned
+from perk_cli.load.job import Job
+from perk_cli.mapping.layouts import Folder
+from perk_cli.runtime.catalogue import WARNING
+from perk_cli.runtime.errors import PerkError, listing
+from perk_cli.runtime.findings import finding, tailored
+from perk_cli.runtime.journal import Journal
+from perk_cli.runtime.options import Destination
+from perk_cli.runtime.privacy import as_plain_text
+from perk_cli.study.resume import image_digests
+from perk_cli.study.superseded import is_of_other_images, set_aside, superseded
+from perk_cli.study.task import Task, run_task
+
+Show = Callable[[str], None]
+
+
+def needed_scans(job: Job, scans: dict[str, Scan]) -> list[Scan]:
+    """Those of the scanner's own that a Job reads."""
+    inputs = job.inputs
+    names = (*inputs.images, *inputs.kappa_scans, inputs.kappa, inputs.mask, *inputs.known.values())
+    return [scans[name] for name in names if name in scans]
+
+
+def write_scans(scans: Iterable[Scan], journal: Journal) -> None:
+    """Write those that are not there yet."""
+    for scan in scans:
+        if not scan.path.exists():
+            scan.write(journal.redact)
+
+
+def keep_converted(scans: dict[str, Scan], scratch: Path, target: Path, journal: Journal) -> None:
+    """Write every one of the scanner's scans to `target`."""
+    write_scans(scans.values(), journal)
+    for path in scratch.glob("exam*/*"):
+        with replacing(target / path.relative_to(scratch)) as temporary:
+            shutil.copyfile(path, temporary)
+
+
+def _run(task: Task, scans: dict[str, Scan], to: Destination, journal: Journal) -> tuple[str, str, str]:
+    """Run a task, and give its row of the closing table."""
+    journal.note(f"mapping {task.name}")
+    try:
+        write_scans(needed_scans(task.job, scans), journal)
+    except PerkError as error:
+        return task.name, "failed", journal.redact(str(error))
+    if to.overwrite and task.record.is_file() and is_of_other_images(task.record, image_digests(task.job)):
+        place = set_aside(task.record, to.out)
+        journal.report(finding("superseded", f"{task.record.parent}: a fit of other images. It is moved to {place}."))
+    outcome = run_task(task)
+    outcome.tell(journal)
+    detail = outcome.detail if outcome.state == "failed" else ", ".join(task.job.protocol.latent)
+    codes = dict.fromkeys(each.code for each in outcome.findings if each.level == WARNING)
+    return task.name, outcome.state, detail + (f"; warnings: {listing(codes)}" if codes else "")
+
+
+def _clear_superseded(tasks: list[Task], made: list[Path], to: Destination, journal: Journal) -> None:
+    earlier = sorted(set(to.out.glob(f"*/{RECORD}")) - {task.record for task in tasks})
+    for record in superseded(earlier, made):
+        cause = f"{record.parent}: an earlier fit of images that are now in another folder"
+        if to.overwrite:
+            journal.report(finding("superseded", f"{cause}. It is moved to {set_aside(record, to.out)}."))
+        else:
+            journal.report(finding("older-results", f"{cause}.", "To have it moved aside, pass --overwrite."))
+
+
+def map_all(
+    jobs: list[Job],
+    broken: list[tuple[str, str]],
+    scans: dict[str, Scan],
+    to: Destination,
+    show: Show,
+    journal: Journal,
+) -> None:
+    """Run every Job, and `show` what became of each. One that fails does not stop the others.
+
+    `broken` are the names and the faults of the sets that gave no Job.
+    """
+    if not jobs[0].options.report:
+        journal.report(finding("no-page", "there will be no report."))
+    layout = Folder(to.out, to.overwrite)
+    tasks = [Task(job.label.name, job, layout, journal.flags, journal.redact) for job in jobs]
+    rows = [_run(task, scans, to, journal) for task in tasks]
+    made = [task.record for task, (_, state, _) in zip(tasks, rows, strict=True) if state == "done"]
+    _clear_superseded(tasks, made, to, journal)
+    for name, cause in broken:
+        rows.append((journal.redact(name), "failed", as_plain_text(journal.redact(tailored(cause, journal.flags)))))
+    show("\n" + aligned((f"in {journal.redact(str(to.out))}", "state", "maps"), rows))
+    failed = sum(state == "failed" for _, state, _ in rows)
+    if failed:
+        raise PerkError(f"{failed} of {len(rows)} sets failed: see the table.")
