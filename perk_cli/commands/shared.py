@@ -15,6 +15,7 @@ from perk_cli.runtime.findings import tailored
 from perk_cli.runtime.journal import Journal, log
 from perk_cli.runtime.options import FitOptions, Hints, Inputs, Output, Request
 from perk_cli.runtime.parallel import default_threads
+from perk_cli.runtime.start_up import import_nibabel_alone
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -52,6 +53,7 @@ class Command(click.Command):
         return super().parse_args(ctx, spread)
 
     def invoke(self, ctx: click.Context) -> Any:
+        import_nibabel_alone()
         try:
             return super().invoke(ctx)
         except PerkError as error:

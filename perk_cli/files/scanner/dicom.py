@@ -1,28 +1,23 @@
-"""The slices of DICOM files, classic and enhanced, by pydicom."""
+"""The slices of DICOM files, classic and enhanced."""
 
-import os
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from perk_cli.files.scanner import settings, siemens
+from perk_cli.files.scanner.elements import Parsed, by_pydicom, by_walking
 from perk_cli.files.scanner.header import Header
 from perk_cli.files.scanner.pixels import dicom_pixels
 from perk_cli.files.scanner.slices import Fields, Plane, Skipped, Slice, Uids, Visit
-from perk_cli.files.scanner.tags import Own, Setting
+from perk_cli.files.scanner.tags import Own, Setting, tags_of
 from perk_cli.runtime.errors import require_extra
 
-_SETTINGS = [int(tag) for tag in Setting]
-_WANTED = [*_SETTINGS, *map(int, Own)]
-_PIXELS = 0x7FE00008
-"""The first of the tags that may hold pixels: floats, doubles, and then whole numbers."""
+_SETTINGS = tags_of(Setting)
 _MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.4")
 """The SOP classes of MR images: classic, enhanced, and classic ones joined into one file."""
-_REFERENCES = (0x00081140, 0x00089124, 0x00209071, 0x00289132)
-"""Groups that say only which localiser was used, or how to display the image. Reading them would take time."""
+_TIME = re.compile(rb"(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)")
 _VISIT = (Setting.PATIENT_NAME, Setting.PATIENT_ID, Setting.BIRTH_DATE, Setting.ACCESSION, Setting.SEX, Setting.WEIGHT)
 _VISIT_TOO = (Setting.AGE, Setting.STUDY_DATE, Setting.STUDY_TIME, Setting.SERIAL_NUMBER)
 _UIDS = (Own.STUDY_UID, Own.SERIES_UID, Own.INSTANCE_UID, Own.REFERENCE_UID)
@@ -41,6 +36,10 @@ def is_dicom(path: Path) -> bool:
 
 class _Unusable(Exception):
     """A sound file that holds no slice for a fit."""
+
+
+class _Damaged(Exception):
+    """One that is not sound."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def _plane(header: Header) -> Plane:
 
 def _clock_s(header: Header) -> float | None:
     time = header.raw(Own.FRAME_TIME)[8:] or header.raw(Own.TIME) or header.raw(Own.DATE_AND_TIME)[8:]
-    found = re.match(rb"(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)", time)
+    found = _TIME.match(time)
     return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None
 
 
@@ -97,51 +96,41 @@ def _with_philips_scaling(header: Header, fields: Fields) -> Fields:
     return fields | {"UsePhilipsFloatNotDisplayScaling" if has_scale else "PhilipsScaleLost": True}
 
 
-def _flattened(item: Any) -> dict[int, Any]:
-    """The elements of each functional group of an item. A vendor's own group repeats some, so the standard's win."""
-    elements: dict[int, Any] = {}
-    for tag in sorted(item.keys(), key=lambda tag: not tag.is_private):
-        if tag not in _REFERENCES and item[tag].VR == "SQ" and item[tag].value:
-            elements.update(item[tag].value[0].items())
-    return elements
-
-
-def _frames(dataset: Any, top: Header) -> Iterable[Header]:
+def _frames(parsed: Parsed, top: Header) -> Iterable[Header]:
     """Each frame's header, with what it shares with the others."""
     count = int(top.number(Setting.FRAMES)) or 1
-    if Own.FRAME_GROUPS not in top.elements:
+    if parsed.frames is None:
         if count > 1:
             raise _Unusable("its frames have no positions of their own")
         return [top]
-    items = dataset[Own.FRAME_GROUPS].value
-    if len(items) != count:
-        raise ValueError(f"it describes {len(items)} of its {count} frames")
-    shared = dict(top.elements)
-    for item in dataset[Own.SHARED_GROUPS].value if Own.SHARED_GROUPS in top.elements else ():
-        shared |= _flattened(item)
-    own = {tag: top.elements[tag] for tag in (*_UIDS, Own.INSTANCE) if tag in top.elements}
-    return (Header(shared | _flattened(item) | own) for item in items)
+    if len(parsed.frames) != count:
+        raise _Damaged(f"it describes {len(parsed.frames)} of its {count} frames")
+    shared = parsed.top | parsed.shared
+    own = {tag: parsed.top[tag] for tag in (*_UIDS, Own.INSTANCE) if tag in parsed.top}
+    return (Header(shared | frame | own, parsed.is_little_endian) for frame in parsed.frames)
 
 
-def _require_image(header: Header, pixel_bytes: int, is_plain: bool) -> None:
+def _pixel_bytes(header: Header) -> float:
+    """How many an MR image with this header has. Any other file is refused."""
     kind, modality = header.text(Setting.SOP_CLASS), header.text(Setting.MODALITY)
-    if kind in _MR_IMAGES or (modality == "MR" and header.raw(Setting.ROWS) and header.raw(Own.POSITION)):
-        if header.number(Setting.SAMPLES, "US") > 1:
-            raise _Unusable("a colour picture")
-    elif kind or modality:
+    if not (kind or modality):
+        raise _Damaged("its header is incomplete")
+    if not (kind in _MR_IMAGES or (modality == "MR" and header.raw(Setting.ROWS) and header.raw(Own.POSITION))):
         raise _Unusable("no MR image, but a report, a picture, a spectrum or the like")
-    else:
-        raise ValueError("its header is incomplete")
-    size = header.number(Setting.ROWS, "US") * header.number(Setting.COLUMNS, "US") * header.number(Setting.BITS, "US")
-    if not (size and pixel_bytes) or (is_plain and 8 * pixel_bytes < size * (header.number(Setting.FRAMES) or 1)):
-        raise ValueError("it is cut short")
+    if header.number(Setting.SAMPLES, "US") > 1:
+        raise _Unusable("a colour picture")
+    bits = header.number(Setting.ROWS, "US") * header.number(Setting.COLUMNS, "US") * header.number(Setting.BITS, "US")
+    if not bits:
+        raise _Damaged("it is cut short")
+    return bits / 8 * (header.number(Setting.FRAMES) or 1)
 
 
 class _Reader:
     """Most files repeat the settings of another, so those are worked out once."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[bytes, ...], _Shared] = {}
+        self._known: dict[Hashable, _Shared] = {}
+        self._pixel_bytes: dict[Hashable, float] = {}
 
     def _shared(self, header: Header) -> _Shared:
         key = header.key(_SETTINGS)
@@ -182,26 +171,24 @@ class _Reader:
         ]
 
     def read(self, path: Path) -> list[Slice] | Skipped:
-        from pydicom.filereader import read_partial
-
         header = Header({})
         try:
-            with path.open("rb") as stream:
-                dataset = read_partial(stream, lambda tag, *_: tag >= _PIXELS, force=True, specific_tags=_WANTED)
-                left = os.fstat(stream.fileno()).st_size - stream.tell()
-            header = Header({int(tag): element for tag, element in dataset.items()})
-            if dataset.file_meta.get("MediaStorageSOPClassUID") == "1.2.840.10008.1.3.10":
-                return Skipped(path, "the export's index", damaged=False)
-            syntax = dataset.file_meta.get("TransferSyntaxUID")
-            is_deflated = bool(syntax and syntax.is_deflated)
-            _require_image(header, left + is_deflated, not (is_deflated or (syntax and syntax.is_compressed)))
-            frames = enumerate(_frames(dataset, header))
+            parsed = by_walking(path) or by_pydicom(path)
+            header = Header(parsed.top, parsed.is_little_endian)
+            key = header.key(_SETTINGS)
+            if key not in self._pixel_bytes:
+                self._pixel_bytes[key] = _pixel_bytes(header)
+            if not parsed.pixel_bytes or (parsed.is_plain and parsed.pixel_bytes < self._pixel_bytes[key]):
+                raise _Damaged("it is cut short")
+            frames = enumerate(_frames(parsed, header))
             return [each for index, frame in frames for each in self._slices(path, index, frame)]
-        except Exception as error:  # pydicom raises nearly every built-in exception on bad bytes
-            why, damaged = str(error), not isinstance(error, _Unusable)
-            if damaged and not (type(error) is ValueError and why.startswith("it")):  # its text may quote the header
-                why = f"it cannot be read ({error.strerror})" if isinstance(error, OSError) else "it is damaged"
-            return Skipped(path, why, damaged, header.text(Setting.SERIES_NUMBER), _visit(header))
+        except (_Unusable, _Damaged) as error:
+            why, damaged = str(error), isinstance(error, _Damaged)
+        except OSError as error:
+            why, damaged = f"it cannot be read ({error.strerror})" if error.strerror else "it is damaged", True
+        except Exception:  # pydicom raises nearly every built-in exception on bad bytes, and may quote the header
+            why, damaged = "it is damaged", True
+        return Skipped(path, why, damaged, header.text(Setting.SERIES_NUMBER), _visit(header))
 
 
 def read_slices(paths: list[Path]) -> tuple[list[Slice], list[Skipped]]:
@@ -226,5 +213,5 @@ def listed_in(index: Path) -> list[tuple[str, ...]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         records = dcmread(index, force=True).get("DirectoryRecordSequence", ())
-        found = [Header(dict(record.items())).words(0x00041500) for record in records]
-    return [tuple(parts) for parts in found if parts]
+        found = [record.get("ReferencedFileID") for record in records]
+    return [(parts,) if isinstance(parts, str) else tuple(parts) for parts in found if parts]

@@ -1,15 +1,15 @@
-"""The elements of a DICOM header, decoded only when they are asked for.
+"""The values of a DICOM header's elements, decoded only when they are asked for.
 
-pydicom finds the elements. Their values are decoded here, since its own conversion is far slower, and since a private
-element in a file with implicit types cannot be decoded without being told its type.
+A private element in a file with implicit types cannot be decoded without being told its type.
 """
 
-import math
 import struct
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
-_PACKED = {"US": "H", "SS": "h", "UL": "I", "SL": "i", "FL": "f", "FD": "d"}
+from perk_cli.files.scanner.elements import Elements
+
+_PACKED = {b"US": "H", b"SS": "h", b"UL": "I", b"SL": "i", b"FL": "f", b"FD": "d"}
+_ABSENT = (b"", b"")
 _CHARACTER_SET = 0x00080005
 _LARGEST = 1e12
 """Philips fills numbers that do not apply with values such as 7e75."""
@@ -18,17 +18,16 @@ _LARGEST = 1e12
 class Header:
     """Elements by tag. An absent or malformed one reads as empty."""
 
-    def __init__(self, elements: dict[int, Any]) -> None:
-        self.elements = elements
+    def __init__(self, elements: Elements, is_little_endian: bool = True) -> None:
+        self.elements, self._order = elements, "<" if is_little_endian else ">"
 
     def raw(self, tag: int) -> bytes:
         """An element's bytes."""
-        element = self.elements.get(tag)
-        return element.value if element is not None and isinstance(element.value, bytes) else b""
+        return self.elements.get(tag, _ABSENT)[1]
 
-    def key(self, tags: Iterable[int]) -> tuple[bytes, ...]:
+    def key(self, tags: Iterable[int]) -> Hashable:
         """The same for two headers that agree in these elements."""
-        return tuple(map(self.raw, tags))
+        return tuple(map(self.elements.get, tags))
 
     def text(self, tag: int) -> str:
         """An element as text, with a backslash between its values."""
@@ -37,10 +36,7 @@ class Header:
             return raw.decode().strip("\0 ")
         from pydicom.charset import convert_encodings, decode_bytes
 
-        stated = self.elements.get(_CHARACTER_SET)
-        names = stated.value if stated is not None else None
-        if isinstance(names, bytes):
-            names = names.decode("latin-1").strip().split("\\")
+        names = self.raw(_CHARACTER_SET).decode("latin-1").strip().split("\\")
         return decode_bytes(raw, convert_encodings(names), set(b"^=\\ ")).strip("\0 ")
 
     def words(self, tag: int) -> list[str]:
@@ -49,22 +45,20 @@ class Header:
 
     def numbers(self, tag: int, kind: str = "DS") -> list[float]:
         """An element's numbers. `kind` is its value representation, for a file that does not state it."""
-        raw = self.raw(tag)
+        stated, raw = self.elements.get(tag, _ABSENT)
         if not raw:
             return []
-        element = self.elements[tag]
-        code = _PACKED.get(kind if element.VR in (None, "UN") else element.VR)
+        code = _PACKED.get(kind.encode() if stated in (b"", b"UN") else stated)
         try:
             if code:
-                order = "<" if element.is_little_endian else ">"
-                found = [float(each) for (each,) in struct.iter_unpack(order + code, raw)]
+                found = [float(each) for (each,) in struct.iter_unpack(self._order + code, raw)]
             else:
                 found = [float(each) for each in raw.rstrip(b"\0").split(b"\\")]
         except (ValueError, struct.error):
             return []
-        return [each if math.isfinite(each) and abs(each) < _LARGEST else 0.0 for each in found]
+        return [each if abs(each) < _LARGEST else 0.0 for each in found]
 
     def number(self, tag: int, kind: str = "DS") -> float:
         """An element's first number; 0 if it has none."""
-        found = self.numbers(tag, kind)
+        found = self.numbers(tag, kind) if tag in self.elements else None
         return found[0] if found else 0.0

@@ -29,6 +29,7 @@ _NUMBERS = {
     "PixelBandwidth": Setting.BANDWIDTH,
     "MagneticFieldStrength": Setting.FIELD,
 }
+_COMMENTED_TI = re.compile(rb"\bTI(?:eff)?[ =:]*(\d+\.?\d*) ?ms")
 _GE_COMPONENTS = ("MAGNITUDE", "PHASE", "REAL", "IMAGINARY")
 _GE_B_OFFSET = 10**9
 """Some of GE's software adds this to the b-value."""
@@ -134,5 +135,5 @@ def inversions_ms(header: Header, fields: Fields) -> tuple[float, ...]:
 
 def commented_inversion_ms(header: Header) -> float:
     """Some research sequences write each image's inversion time only in its comment."""
-    found = re.search(rb"\bTI(?:eff)?[ =:]*(\d+\.?\d*) ?ms", header.raw(Own.COMMENTS) + header.raw(Own.FRAME_COMMENTS))
+    found = _COMMENTED_TI.search(header.raw(Own.COMMENTS) + header.raw(Own.FRAME_COMMENTS))
     return float(found[1]) if found else 0.0

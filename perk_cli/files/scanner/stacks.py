@@ -1,10 +1,11 @@
 """The slices of a series as volumes. Each lies where it was scanned, and one that is missing leaves a hole."""
 
+import math
 import re
-from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from itertools import permutations
+from operator import mul
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def _normal(each: Slice) -> Array:
 def _kind(each: Slice) -> Hashable:
     """Slices that differ in this are never in one volume."""
     fields = each.fields
-    kinds = tuple(str(fields.get(key)) for key in ("ImageType", "ImageTypeText", "ComplexImageComponent"))
+    kinds = *fields.get("ImageType", ()), *fields.get("ImageTypeText", ()), fields.get("ComplexImageComponent")
     return kinds, fields.get("ScanningSequence"), each.plane.columns, each.plane.rows
 
 
@@ -91,11 +92,13 @@ def _by_orientation(slices: list[Slice]) -> list[list[Slice]]:
 
 def _by_place(slices: list[Slice]) -> list[list[Slice]]:
     """The slices at each position in the order of time. The positions run the way that the scanner numbered them."""
-    normal, plane = _normal(slices[0]), slices[0].plane
+    normal, plane = _normal(slices[0]).tolist(), slices[0].plane
     reach = _SAME_PLACE * min(plane.column_mm, plane.row_mm, plane.thickness_mm or plane.row_mm)
     places: list[list[Slice]] = []
-    for alike in sorted(grouped(slices, lambda each: each.position), key=lambda own: float(normal @ own[0].position)):
-        if places and np.linalg.norm(np.subtract(alike[0].position, places[-1][0].position)) < reach:
+    for alike in sorted(
+        grouped(slices, lambda each: each.position), key=lambda own: sum(map(mul, normal, own[0].position))
+    ):
+        if places and math.dist(alike[0].position, places[-1][0].position) < reach:
             places[-1] += alike
         else:
             places.append(alike)
@@ -122,7 +125,8 @@ def _inversion_times(places: list[list[Slice]]) -> dict[Slice, float]:
         echoes = grouped(own, lambda each: each.fields.get("EchoTime"))
         return any(len({candidates(each)[column] for each in echo}) > 1 for echo in echoes)
 
-    varied = [column for column in range(len(candidates(first))) if any(differs(column, own) for own in places)]
+    repeated = [own for own in places if len(set(map(candidates, own))) > 1]
+    varied = [column for column in range(len(candidates(first))) if any(differs(column, own) for own in repeated)]
     stated = [column for column, value in enumerate(first.inversions_ms) if value > 0]
     column = next(iter([*varied, *stated]), 0)
     return {each: candidates(each)[column] for own in places for each in own}
@@ -131,14 +135,17 @@ def _inversion_times(places: list[list[Slice]]) -> dict[Slice, float]:
 def _labelled(places: list[list[Slice]]) -> list[dict[Hashable, Slice]]:
     """At each position, the slices by their settings and by which repeat of those they are."""
     times, found = _inversion_times(places), []
+    known: dict[tuple[int, float], Hashable] = {}  # many slices share their fields
     for own in places:
-        seen: Counter[Hashable] = Counter()
+        seen: dict[Hashable, int] = {}
         labels: dict[Hashable, Slice] = {}
         for each in own:
-            fields = each.fields if not times[each] else {"InversionTime": seconds(times[each])} | each.fields
-            settings = tuple(_frozen(fields.get(key)) for key in BY_VOLUME)
-            labels[settings, seen[settings]] = each
-            seen[settings] += 1
+            shared = id(each.fields), times[each]
+            if shared not in known:
+                fields = {"InversionTime": seconds(times[each]) or None} | each.fields
+                known[shared] = tuple(_frozen(fields.get(key)) for key in BY_VOLUME)
+            seen[known[shared]] = repeat = seen.get(known[shared], -1) + 1
+            labels[known[shared], repeat] = each
         found.append(labels)
     return found
 

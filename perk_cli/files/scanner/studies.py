@@ -19,7 +19,7 @@ class Study:
 def _place(each: Slice) -> Hashable:
     """A scanner gives no two slices of one visit the same of this."""
     fields = each.fields
-    kind = fields.get("SeriesNumber"), fields.get("EchoNumber"), str(fields.get("ImageType"))
+    kind = fields.get("SeriesNumber"), fields.get("EchoNumber"), *fields.get("ImageType", ())
     return kind, each.instance_number, each.index, each.tile
 
 
@@ -54,7 +54,8 @@ def _rejoined(studies: list[list[Slice]]) -> list[Study]:
 def studies_of(slices: list[Slice]) -> list[Study]:
     """Slices by visit. Two that differ in anything known of the person, the time or the scanner are never joined."""
     found = []
-    for alike in grouped(slices, lambda each: each.visit._replace(accession="")):
+    for visits in grouped(grouped(slices, lambda each: each.visit), lambda own: own[0].visit._replace(accession="")):
+        alike = [each for visit in visits for each in visit]
         studies = grouped(alike, lambda each: each.uids.study or each.path.parent)
         found += _rejoined(studies) if len(studies) > 1 else [Study(alike)]
     return found

@@ -1,9 +1,7 @@
-"""The DICOM elements that perk reads, by what they mean."""
-
-from enum import IntEnum
+"""The DICOM elements that perk reads, by what they mean. They are plain numbers, as an enum is slower to look up."""
 
 
-class Setting(IntEnum):
+class Setting:
     """Those that most slices of a series share."""
 
     IMAGE_TYPE = 0x00080008
@@ -92,7 +90,7 @@ class Setting(IntEnum):
     PHILIPS_TI = 0x20051572
 
 
-class Own(IntEnum):
+class Own:
     """Those that may differ in every slice, or are too large to compare."""
 
     INSTANCE_UID = 0x00080018
@@ -122,3 +120,8 @@ class Own(IntEnum):
     SIEMENS_IMAGE_HEADER = 0x00291010
     SIEMENS_PROTOCOL = 0x00291020
     PHILIPS_SCALE_SLOPE = 0x2005100E
+
+
+def tags_of(names: type) -> list[int]:
+    """All those of one of these classes."""
+    return [tag for name, tag in vars(names).items() if name.isupper()]
