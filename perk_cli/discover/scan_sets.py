@@ -120,7 +120,8 @@ class _Sorter:
         except MissingSettings as missing:
             return replace(found, cause=question(missing), guidance=guidance(missing))
         except PerkError as error:
-            return replace(found, cause=str(error))
+            is_routine = own.doubt and not hints.fits_doubtful
+            return replace(found, cause=f"{files[0].label}: {own.doubt}." if is_routine else str(error))
         found = replace(
             found, protocol=proposal.protocol, proposal=proposal, findings=(*own.findings, *proposal.findings)
         )

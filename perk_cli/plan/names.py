@@ -64,7 +64,7 @@ class Finder:
             return named[0] if named else str(self._path.parent / name)
         pattern = name.split(" (")[0] if name.endswith(")") else name
         beside = sorted(glob.glob(pattern, root_dir=self._path.parent))  # noqa: PTH207
-        own = [label for label in self._labels if label in self._scans or Path(label).match(Path(pattern).name)]
+        own = [label for label in self._labels if Path(label).match(Path(pattern).name)]
         for label in (*own, *(str(self._path.parent / each) for each in beside)):
             if self._has(label, self._digests[name]):
                 return label

@@ -32,6 +32,7 @@ class Redactor:
             for parts in whole
             if len("".join(parts)) > 3 and parts[0].lower() not in _NO_NAME - {"sub"}
         ]
+        choices += [part for parts in whole for part in parts if part.isdigit() and len(part) > 4]
         return cls(re.compile("|".join(sorted(choices, key=len, reverse=True)), re.IGNORECASE) if choices else None)
 
     def __call__(self, text: str) -> str:

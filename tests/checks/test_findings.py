@@ -73,6 +73,7 @@ in_sidecars("mixed-transmit", {"TxRefAmp": 250.1}, {"TxRefAmp": 262})
 in_sidecars("mixed-contrast", {}, {"ContrastBolusAgent": "Dotarem"})
 in_sidecars("mixed-coils", {"ReceiveCoilName": "Head_32"}, {"ReceiveCoilName": "Body"})
 in_sidecars("mixed-coils", {"ReceiveCoilActiveElements": "HE1-4"}, {"ReceiveCoilActiveElements": "HE1-4;NE1,2"})
+in_sidecars("mixed-gain", {"ReceiveGain": "R1 11, R2 29"}, {"ReceiveGain": "R1 13, R2 29"})
 in_sidecars("mixed-subjects", {"PatientID": "a1"}, {"PatientID": "b2"})
 in_sidecars("unmodelled-setting", {"EchoTime": 0.003}, {"EchoTime": 0.009})
 in_sidecars("wrong-sequence", {}, {"MTState": True})
@@ -92,9 +93,35 @@ def overruled():
 @scenario("not-in-protocol")
 def two_sets():
     files = vfa((3, 10, 20))
-    echoes = [write(f"te{te}", noisy(M0 * np.exp(-te / T2)), spin_echo(te)) for te in (10, 50)]
+    echoes = [write(f"te{te}", noisy(M0 * np.exp(-te / T2)), spin_echo(te)) for te in (10, 50, 90)]
     yield f"init --out - {' '.join(files + echoes)}"
     yield f"init --out - {' '.join(echoes)}"
+
+
+@scenario("doubtful-set")
+def two_echoes():
+    echoes = " ".join(write(f"te{te}", noisy(M0 * np.exp(-te / T2)), spin_echo(te)) for te in (10, 50))
+    yield f"init --out - {echoes}"
+    yield f"init --out - {echoes} --sequence se"
+
+
+@scenario("setting-overridden")
+def a_value_that_is_not_aimed():
+    files = " ".join(vfa())
+    yield f"init --out - {files} --set tr_ms=20"
+    yield f"init --out - {files} --set fa4,fa18:tr_ms=20"
+
+
+@scenario("incomplete-series")
+def an_echo_that_was_lost():
+    def echo(n):
+        write(f"in/e{n}", noisy(M0 * np.exp(-8 * n / T2)), gre(15, 60, 8 * n, SeriesNumber=4, EchoNumber=n))
+
+    for number in (1, 2, 4, 5):
+        echo(number)
+    yield "map in --dry-run"
+    echo(3)
+    yield "map in --dry-run"
 
 
 @scenario("t2-star")

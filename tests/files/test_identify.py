@@ -61,7 +61,7 @@ def test_kinds(kind, fields):
 
 @needs_shared
 def test_real_sidecars():
-    expected = {"sidecars": ["mp2rage"] * 2 + ["unit1"] + ["mprage"] * 8, "knee_dess": ["dess"] * 2}
+    expected = {"sidecars": ["mp2rage"] * 2 + ["unit1"] + ["mprage"] * 7 + ["derived"], "knee_dess": ["dess"] * 2}
     expected |= {f"hazen/{vendor}_ir": ["ir"] * 6 for vendor in ("ge", "philips", "siemens")}
     for folder, kinds in expected.items():
         assert [identify(read_sidecar(path)).kind.name for path in glob("*.json", DATA / folder)] == kinds

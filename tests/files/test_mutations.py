@@ -76,7 +76,7 @@ def test_reading_protocols(name, edits):
         outcome = str(len(load_protocol("p.yaml").images))
     except PerkError as error:
         outcome = str(error)
-    assert re.match(r"\d+$|p\.yaml|.*: No such file", outcome)
+    assert re.match(r"\d+$|source: p\.yaml|.*: No such file", outcome)
 
 
 @given(

@@ -17,6 +17,7 @@ from perk_cli.runtime.errors import require_extra
 _SETTINGS = tags_of(Setting)
 _MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.4")
 """The SOP classes of MR images: classic, enhanced, and classic ones joined into one file."""
+_INDEX = "1.2.840.10008.1.3.10"
 _TIME = re.compile(rb"(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)")
 _VISIT = (Setting.PATIENT_NAME, Setting.PATIENT_ID, Setting.BIRTH_DATE, Setting.ACCESSION, Setting.SEX, Setting.WEIGHT)
 _VISIT_TOO = (Setting.AGE, Setting.STUDY_DATE, Setting.STUDY_TIME, Setting.SERIAL_NUMBER)
@@ -113,7 +114,9 @@ def _frames(parsed: Parsed, top: Header) -> Iterable[Header]:
 def _pixel_bytes(header: Header) -> float:
     """How many an MR image with this header has. Any other file is refused."""
     kind, modality = header.text(Setting.SOP_CLASS), header.text(Setting.MODALITY)
-    if not (kind or modality):
+    if header.text(Setting.STORED_CLASS) == _INDEX:
+        raise _Unusable("an export's index")
+    if not (kind in _MR_IMAGES or modality == "MR" or (kind and len(modality) > 1)):
         raise _Damaged("its header is incomplete")
     if not (kind in _MR_IMAGES or (modality == "MR" and header.raw(Setting.ROWS) and header.raw(Own.POSITION))):
         raise _Unusable("no MR image, but a report, a picture, a spectrum or the like")

@@ -16,8 +16,8 @@ from perk_cli.files.scanner.tags import Own, Setting, tags_of
 Elements = dict[int, tuple[bytes, bytes]]
 """By tag, each element's value representation, which is empty in an implicit file, and its bytes."""
 
-_CHARACTER_SET, _SYNTAX, _SHARED, _FRAMES = 0x00080005, 0x00020010, Own.SHARED_GROUPS, Own.FRAME_GROUPS
-_WANTED = frozenset({*tags_of(Setting), *tags_of(Own), _CHARACTER_SET, _SYNTAX}) - {_SHARED, _FRAMES}
+_SHARED, _FRAMES = Own.SHARED_GROUPS, Own.FRAME_GROUPS
+_WANTED = frozenset({*tags_of(Setting), *tags_of(Own)}) - {_SHARED, _FRAMES}
 _PIXELS = 0x7FE00008
 """The first of the tags that may hold pixels: floats, doubles, and then whole numbers."""
 _ITEM, _UNDEFINED = b"\xfe\xff\x00\xe0", 0xFFFFFFFF
@@ -106,7 +106,7 @@ def _merge(into: Elements, group: Elements, is_private: bool) -> None:
 def _walked(data: bytes, size: int) -> Parsed | None:
     walk, top = _Walk(data), Elements()
     at = walk.elements(132, size, True, top, stop=0x00030000)
-    syntax = top.get(_SYNTAX, (b"", b""))[1].rstrip(b"\0 ")
+    syntax = top.get(Own.SYNTAX, (b"", b""))[1].rstrip(b"\0 ")
     if syntax not in (_IMPLICIT, _EXPLICIT) and not syntax.startswith(_COMPRESSED):
         return None
     if data[at + 4 : at + 6].isupper() != (syntax != _IMPLICIT):  # some files misstate their encoding
@@ -136,7 +136,7 @@ def by_walking(path: Path) -> Parsed | None:
 def _raw(pairs: Iterable[tuple[Any, Any]]) -> Iterator[tuple[int, tuple[bytes, bytes]]]:
     for tag, element in pairs:
         value = element.value
-        if tag == _CHARACTER_SET and not isinstance(value, bytes):  # pydicom has had to decode this one
+        if tag == Own.CHARACTER_SET and not isinstance(value, bytes):  # pydicom has had to decode this one
             value = (value if isinstance(value, str) else "\\".join(value)).encode()
         if int(tag) in _WANTED and isinstance(value, bytes | None):
             yield int(tag), ((element.VR or "").encode(), value or b"")

@@ -7,10 +7,10 @@ import struct
 from collections.abc import Hashable, Iterable
 
 from perk_cli.files.scanner.elements import Elements
+from perk_cli.files.scanner.tags import Own
 
 _PACKED = {b"US": "H", b"SS": "h", b"UL": "I", b"SL": "i", b"FL": "f", b"FD": "d"}
 _ABSENT = (b"", b"")
-_CHARACTER_SET = 0x00080005
 _LARGEST = 1e12
 """Philips fills numbers that do not apply with values such as 7e75."""
 
@@ -36,7 +36,7 @@ class Header:
             return raw.decode().strip("\0 ")
         from pydicom.charset import convert_encodings, decode_bytes
 
-        names = self.raw(_CHARACTER_SET).decode("latin-1").strip().split("\\")
+        names = self.raw(Own.CHARACTER_SET).decode("latin-1").strip().split("\\")
         return decode_bytes(raw, convert_encodings(names), set(b"^=\\ ")).strip("\0 ")
 
     def words(self, tag: int) -> list[str]:

@@ -94,7 +94,8 @@ class Scan(Source):
         """The same whenever these slices are read, wherever they lie. It says nothing of the person."""
         slices = [each for volume in self.stack.volumes for each in volume.slices if each]
         marks = [(e.uids.instance if e.uids.instance != str(e.path) else e.slope, e.index, e.position) for e in slices]
-        return hashlib.sha256(repr([self.name, marks]).encode()).hexdigest()[:16]
+        (middle,) = slices[0].read([slices[len(slices) // 2]])  # an anonymiser may give two people the same UIDs
+        return hashlib.sha256(repr(marks).encode() + middle.astype("<f4").tobytes()).hexdigest()[:16]
 
     @property
     def faults(self) -> list[str]:

@@ -4,6 +4,7 @@
 class Setting:
     """Those that most slices of a series share."""
 
+    STORED_CLASS = 0x00020002
     IMAGE_TYPE = 0x00080008
     SOP_CLASS = 0x00080016
     STUDY_DATE = 0x00080020
@@ -93,6 +94,8 @@ class Setting:
 class Own:
     """Those that may differ in every slice, or are too large to compare."""
 
+    SYNTAX = 0x00020010
+    CHARACTER_SET = 0x00080005
     INSTANCE_UID = 0x00080018
     ACQUISITION_DATE = 0x00080022
     DATE_AND_TIME = 0x0008002A
