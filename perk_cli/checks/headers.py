@@ -1,5 +1,6 @@
 """Checks on headers and sidecars: whether the images are what the protocol says, and belong together."""
 
+import re
 from collections.abc import Callable, Hashable
 
 from perk_cli.estimators.protocol import Protocol
@@ -14,6 +15,13 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
 from perk_cli.sequences.recognition import roughly_describing
 from perk_cli.sequences.registry import conventions_of, sequence_class
+
+_AFTER_CONTRAST = re.compile(
+    r"\+ ?c(?![a-z])|(?<![a-z])(c\+|post|(post.?)?(gd|gad|gado|ce|km|contrast))(?![a-z])(?!.?mortem)"
+)
+_BEFORE_CONTRAST = re.compile(
+    r"(?<![a-z])(pre|pr[äa]e?|no|non|without|before|ohne|native?)(.?(gd|gad|gado|ce|km|contrast))?(?![a-z])"
+)
 
 
 def _split(lineup: Lineup, value_of: Callable[[Sidecar], Hashable]) -> dict[Hashable, list[str]] | None:
@@ -93,9 +101,11 @@ def mixed_transmit(lineup: Lineup) -> Finding | None:
 
 
 def has_contrast(sidecar: Sidecar) -> bool:
-    """Whether a contrast agent is named, in the sidecar or by the ce entity."""
+    """Whether a contrast agent is named: in the sidecar, by the ce entity, or in the description."""
     agent = sidecar.words("ContrastBolusAgent", "ContrastBolusIngredient") or sidecar.entities.get("ce", "").lower()
-    return agent not in ("", "no", "none", "n a", "pre", "native")
+    described = str(sidecar.fields.get("SeriesDescription") or "").lower()
+    is_after = _AFTER_CONTRAST.search(described) and not _BEFORE_CONTRAST.search(described)
+    return bool(is_after) or agent not in ("", "no", "none", "n a", "pre", "native")
 
 
 def mixed_contrast(lineup: Lineup) -> Finding | None:

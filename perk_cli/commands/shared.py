@@ -81,8 +81,10 @@ def assignments(texts: tuple[str, ...] | list[str], convert: Callable[[str], T])
     found: dict[str, T] = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
-        if not (name and equals and value) or name.lower() in map(str.lower, found):
-            raise click.BadParameter(f"'{text}' is not NAME=VALUE with a name of its own.")
+        if not (name and equals and value):
+            raise click.BadParameter(f"'{text}' is not NAME=VALUE.")
+        if name.lower() in map(str.lower, found):
+            raise click.BadParameter(f"{name} is given twice. Give each NAME=VALUE a name of its own.")
         found[name] = convert(value)
     return found
 

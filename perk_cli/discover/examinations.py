@@ -1,6 +1,5 @@
 """Every image under some files and folders, sorted into examinations."""
 
-import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -60,14 +59,9 @@ def _visit(path: Path, sidecar: Sidecar) -> tuple[str, ...]:
     return str(folder or f"{uid or path.absolute().parent}/{own}"), session, "", *[""] * len(keys)
 
 
-def _minutes(sidecar: Sidecar) -> float | None:
-    found = re.match(r"(\d\d?):(\d\d):(\d\d?)", str(sidecar.fields.get("AcquisitionTime")))
-    return 60 * int(found[1]) + int(found[2]) + int(found[3]) / 60 if found else None
-
-
 def _by_time(paths: list[Path], sidecars: dict[Path, Sidecar]) -> list[list[Path]]:
     """Where nothing names the examination, a long pause starts another, as does a series number that comes again."""
-    timed = sorted((time, path) for path in paths if (time := _minutes(sidecars[path])) is not None)
+    timed = sorted((time, path) for path in paths if (time := sidecars[path].minute) is not None)
     if any(sidecars[path].words("StudyInstanceUID") or sidecars[path].entities for path in paths) or not timed:
         return [paths]
     parts: list[list[Path]] = [[]]
@@ -80,7 +74,7 @@ def _by_time(paths: list[Path], sidecars: dict[Path, Sidecar]) -> list[list[Path
             last_seen.clear()
         last_seen[number] = time
         parts[-1].append(path)
-    untimed = [path for path in paths if _minutes(sidecars[path]) is None]
+    untimed = [path for path in paths if sidecars[path].minute is None]
     return [paths] if len(parts) == 1 else [part for part in (*parts, untimed) if part]
 
 

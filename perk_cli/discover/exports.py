@@ -121,7 +121,8 @@ def _export(study: Study, skipped: list[Skipped]) -> Export:
     stacks = with_lost_ends([stack for series in series_of(study) for stack in stacks_of(series)])
     date, clock = first.visit.date, min(each.clock_s or 0 for each in study.slices)
     start = f"{date[:4]} {date[4:6]} {date[6:]}t{clock // 3600:02.0f} {clock // 60 % 60:02.0f} {clock % 60:02.0f}"
-    own = [each for each in skipped if each.visit == first.visit and each.series]
+    visits = {each.visit for each in study.slices}
+    own = [each for each in skipped if each.visit in visits and each.series]
     tie = min(map(natural_key, {each.uids.series for each in study.slices}))
     return Export(scans_of(stacks), own, (start, tie), first.uids.study)
 

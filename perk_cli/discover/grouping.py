@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 
 from perk_cli.discover import likeness
-from perk_cli.discover.aims import aim_at, names_file
+from perk_cli.discover.aims import aim_at, place_in
 from perk_cli.discover.joining import measurements
 from perk_cli.discover.members import Member, Omission, admit, frames_of
 from perk_cli.discover.overrides import Group
@@ -12,6 +12,7 @@ from perk_cli.discover.repeats import settings_of
 from perk_cli.files.grid import by_grid
 from perk_cli.files.identity import dixon_component
 from perk_cli.files.series import Series
+from perk_cli.load.parts import is_unproven
 from perk_cli.runtime.errors import listing
 from perk_cli.runtime.findings import finding
 from perk_cli.runtime.groups import grouped
@@ -49,7 +50,7 @@ def group(files: list[Series], hints: Hints, examination: str, named: bool) -> G
     families: dict[tuple[str, str], list[Member]] = {}
     found = Grouping()
     for series in files:
-        aim = next((aim for aim in hints.aimed_sequences if names_file(aim, examination, series)), "")
+        aim = next((aim for aim in hints.aimed_sequences if place_in(aim, examination, series) is not None), "")
         forced = hints.aimed_sequences.get(aim, hints.sequence)
         member = admit(series, forced, bool(hints.settings or hints.aimed_settings))
         if isinstance(member, Member):
@@ -61,7 +62,8 @@ def group(files: list[Series], hints: Hints, examination: str, named: bool) -> G
         used = frozenset([f"--sequence {aim}"] if aim else [])
         for alike in _on_grids(members, hints.any_grid):
             parts = measurements(alike, named or forced_all, found.omitted)
-            found.pools.append([Group(part, named or forced_all, forced_all, used=used) for part in parts])
+            pool = [Group(part, named or forced_all, forced_all, used=used) for part in parts]
+            found.pools.append([replace(own, unproven=is_unproven(own.files[0], files)) for own in pool])
     return found
 
 
@@ -151,6 +153,8 @@ def _doubt(group: Group) -> str:
     component = dixon_component(group.files[0].sidecar)
     if component in ("fat", "opposed phase") and not group.vouched:
         return f"the {component} images of a Dixon scan seldom give a map of any use"
+    if group.unproven and not group.vouched:
+        return "real images alone may be one channel of complex data, whose sign means nothing"
     for own in grouped(group.members, lambda member: member.sequence):
         conventions, frames = conventions_of(own[0].sequence), frames_of(own)
         doubt = conventions.objection(frames) or (None if group.vouched else conventions.doubt(frames))

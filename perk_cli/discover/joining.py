@@ -141,8 +141,8 @@ def _maps_among(members: list[Member]) -> list[Member]:
         member
         for member in members
         if member.series.number in timed
-        and (member.series.sidecar.optional("EchoNumber") or 0) > 1
         and not likeness.setting_of(member.series, "te_ms")
+        and ((member.series.sidecar.optional("EchoNumber") or 0) > 1 or not likeness.setting_of(member.series, "ti_ms"))
     ]
 
 

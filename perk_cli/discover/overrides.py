@@ -1,13 +1,15 @@
 """What `--set` does to the settings of an examination's files."""
 
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 
-from perk_cli.discover.aims import names_file, names_set
+from perk_cli.discover.aims import names_set, place_in
 from perk_cli.discover.members import Member, frames_of
 from perk_cli.files.series import Series
 from perk_cli.files.sidecars import KEYS
 from perk_cli.runtime.errors import listing
 from perk_cli.runtime.findings import Finding, finding
+from perk_cli.runtime.groups import grouped
 from perk_cli.runtime.options import Hints
 from perk_cli.sequences.recognition import best_sequence, may_vary
 from perk_cli.sequences.registry import conventions_of, sequence_class
@@ -31,6 +33,8 @@ class Group:
     """The options that reached it, as the command line spells them."""
     overruled: bool = False
     """Whether its files' headers could no longer tell which image each is."""
+    unproven: bool = False
+    """Whether it holds real images of which nothing shows that they are signed."""
     findings: tuple[Finding, ...] = ()
     fault: str = ""
     doubt: str = ""
@@ -66,14 +70,20 @@ def _lacks(member: Member, index: int, key: str, group: Group) -> bool:
     return is_alike and len(series.volumes) > 1 and key in may_vary(member.sequence) and key not in series.given
 
 
-def _places(group: Group, members: list[Member], key: str, values: Values) -> list[tuple[Member, int]] | None:
-    """The volumes that the values are for: those that lack one if the count allows, and else all."""
+def _places(group: Group, members: list[Member], key: str, values: Values) -> dict[tuple[Member, int], float] | None:
+    """The value for each volume. The values are for those that lack one if their count allows, and else for all.
+
+    There may be one for all, one for each volume, one for each volume of every file, or one for each series.
+    """
     every = [(member, index) for member in members for index in member.series.volumes]
     for places in ([place for place in every if _lacks(*place, key, group)], every):
         by_file = {sum(member is other for other, _ in places) for member in members} - {0}
         if places and (len(values) in (1, len(places)) or by_file == {len(values)}):
-            return places
-    return None
+            return dict(zip(places, cycle(values)))
+    scans = grouped(every, lambda place: place[0].series.number or place[0])
+    if len(scans) != len(values) or key in ("te_ms", "ti_ms"):  # those differ within a series
+        return None
+    return {place: value for scan, value in zip(scans, values, strict=True) for place in scan}
 
 
 def _with_values(series: Series, key: str, values: dict[int, float]) -> Series:
@@ -85,10 +95,12 @@ def _with_values(series: Series, key: str, values: dict[int, float]) -> Series:
     return replace(series, volumes=volumes, unread=unread, given=series.given | {key})
 
 
-def _replaced(group: Group, key: str, stated: list[float], values: Values, is_aimed: bool) -> Group:
+def _replaced(
+    group: Group, members: list[Member], key: str, stated: list[float], values: Values, is_aimed: bool
+) -> Group:
     old, new = (listing((f"{value:g}" for value in dict.fromkeys(each)), 8) for each in (stated, values))
     cause = (
-        f"{listing((series.label for series in group.files), 3)}: {key} is set to {new}, where the header has {old}."
+        f"{listing((member.series.label for member in members), 3)}: {key} is set to {new}, where the header has {old}."
     )
     said = finding("setting-corrected" if is_aimed else "setting-overridden", cause)
     return replace(group, overruled=True, findings=(*group.findings, said))
@@ -97,7 +109,7 @@ def _replaced(group: Group, key: str, stated: list[float], values: Values, is_ai
 def _for_whole_scan(group: Group, key: str, values: Values, is_aimed: bool) -> Group:
     stated = [frame.settings[key] for frame in frames_of(group.members) if key in frame.settings]
     if stated and stated[0] != sum(values):
-        return _replaced(group, key, stated, values, is_aimed)
+        return _replaced(group, group.members, key, stated, values, is_aimed)
     return replace(group, overruled=group.overruled or (bool(stated) and len(values) > 1))
 
 
@@ -120,13 +132,13 @@ def _applied(group: Group, members: list[Member], key: str, values: Values, aim:
         return replace(group, fault=f"{label}: {len(values)} values of {key} are set, for {count} volumes. Correct it.")
     changes: dict[Member, dict[int, float]] = {}
     stated, differs = [], False
-    for number, (member, index) in enumerate(places):
-        value = changes.setdefault(member, {})[index] = values[number % len(values)]
+    for (member, index), value in places.items():
+        changes.setdefault(member, {})[index] = value
         if member.series.volumes[index].settings.get(key, value) != value or key in member.series.unread:
             differs = True
             stated += [] if _lacks(member, index, key, group) else [member.series.volumes[index].settings[key]]
     if stated:
-        group = _replaced(group, key, stated, values, bool(aim))
+        group = _replaced(group, list(changes), key, stated, values, bool(aim))
     changed = [replace(m, series=_with_values(m.series, key, changes[m])) if m in changes else m for m in group.members]
     return replace(group, members=changed, overruled=group.overruled or differs or bool(aim))
 
@@ -154,7 +166,8 @@ def _with_unaimed(groups: list[Group], key: str, values: Values) -> list[Group]:
 def _with_aimed(group: Group, aim: str, key: str, values: Values, examination: str) -> Group:
     members = _reached(group, key)
     if not names_set(aim, examination, group.files, _sequences(group)):
-        members = [member for member in members if names_file(aim, examination, member.series)]
+        places = {member: place_in(aim, examination, member.series) for member in members}
+        members = sorted((member for member in members if places[member] is not None), key=lambda m: places[m] or 0)
     return _applied(group, members, key, values, aim) if members else group
 
 

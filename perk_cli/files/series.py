@@ -56,10 +56,10 @@ class Series:
 
     @property
     def records_mt(self) -> bool:
-        """Whether an MT pulse would be known of. Siemens always marks one; GE and Philips need not."""
+        """Whether an MT pulse would be known of. Many sequences leave no mark of one."""
         sidecar = self.sidecar
         is_stated = sidecar.flag("MTState") is not None or "mt" in sidecar.entities or "mt" in self.given
-        return is_stated or has_mt_pulse(sidecar) or sidecar.words("Manufacturer").startswith("siemens")
+        return is_stated or has_mt_pulse(sidecar)
 
     def frames(self, signed: bool = False) -> list[Frame]:
         """Its volumes, as a sequence's conventions see them."""

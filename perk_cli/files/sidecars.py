@@ -133,12 +133,19 @@ class Sidecar:
         except PerkError:
             return True
 
+    @property
+    def minute(self) -> float | None:
+        """Of the day, when the scan started."""
+        found = re.match(r"(\d\d?):(\d\d):(\d\d?)", str(self.fields.get("AcquisitionTime")))
+        return 60 * int(found[1]) + int(found[2]) + int(found[3]) / 60 if found else None
+
     def details(self) -> dict[str, float]:
         """What is recorded beside the settings, in our units."""
         area, seconds = self.optional("SpoilingGradientMoment"), self.optional("SpoilingGradientDuration")
         found = {
             "dimensions": {"2d": 2, "3d": 3}.get(self.words("MRAcquisitionType")),
             "refocus_deg": self.optional("RefocusFlipAngle"),
+            "minute": self.minute,
             "bandwidth_hz": self.optional("PixelBandwidth"),
             "train_length": self.optional("EchoTrainLength"),
         }

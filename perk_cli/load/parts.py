@@ -38,17 +38,29 @@ def _twin(series: Series, others: list[Series]) -> Series | None:
 
 
 def is_one_channel(series: Series, files: list[Series]) -> bool:
-    """Whether a real image is half of complex data. One whose phase was corrected is as large as its magnitude."""
-    if series.part != REAL or _twin(series, [each for each in files if each.part == IMAGINARY]):
+    """Whether a real image is half of complex data, by the other `files` of its scan."""
+    imaginary = [each for each in files if each.part == IMAGINARY]
+    if series.part != REAL or _twin(series, imaginary):
         return False
     magnitude = _twin(series, [each for each in files if each.part == MAGNITUDE])
-    if magnitude and magnitude.source and series.source:
-        size, real = np.abs(read_volumes(magnitude.source)), np.abs(read_volumes(series.source, magnitude.source))
-        bright = (size > 0.2 * np.nanmax(size)) & np.isfinite(real)
-        ratios = np.quantile(real[bright] / size[bright], [0.1, 0.5]) if bright.any() else (0, 0)
-        return bool(ratios[0] <= _CORRECTED * ratios[1])
+    if imaginary or not (magnitude and magnitude.source and series.source):
+        return bool(imaginary)
+    size, real = np.abs(read_volumes(magnitude.source)), np.abs(read_volumes(series.source, magnitude.source))
+    bright = (size > 0.2 * np.nanmax(size)) & np.isfinite(real)
+    low, usual = np.quantile(real[bright] / size[bright], [0.1, 0.5]) if bright.any() else (0, 0)
+    return bool(low <= _CORRECTED * (1 if _may_be_uncorrected(series) else usual))
+
+
+def _may_be_uncorrected(series: Series) -> bool:
+    """GE and Philips export the plain real part, on the magnitude's scale. Siemens' real images are corrected."""
     maker, marks = series.facts["maker"].split()[:1], set(series.facts["image_type"].split())
     return maker in (["ge"], ["philips"]) and not marks & {"psir", "cr", "ir"}
+
+
+def is_unproven(series: Series, files: list[Series]) -> bool:
+    """Whether a real image may be half of complex data, and no other of the `files` shows whether it is."""
+    others = [each for each in files if each.part in (MAGNITUDE, IMAGINARY)]
+    return series.part == REAL and _may_be_uncorrected(series) and not _twin(series, others)
 
 
 def join_parts(files: list[Series]) -> dict[Series, Series | None]:

@@ -24,7 +24,7 @@ BALANCED = Kind(
         sign(Rank.NAMED_STEADY_STATE, type=r"\b(b?ssfp|trufi|true ?fisp|fiesta|balanced)\b"),
         sign(Rank.NAMED_STEADY_STATE, name=r"\btfi[23]d|trufi|fiesta|\bb ?[ft]fe|ssfp"),
         sign(Rank.NAMED_STEADY_STATE, details=r"trufi"),
-        sign(Rank.DESCRIPTION, description=r"b ?ssfp|trufi|true ?fisp|fiesta|\bb ?ffe", variant=NOT_SPOILED),
+        sign(Rank.DESCRIPTION, description=r"(b|true) ?ssfp|trufi|true ?fisp|fiesta|\bb ?ffe", variant=NOT_SPOILED),
     ),
 )
 

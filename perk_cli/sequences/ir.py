@@ -45,7 +45,11 @@ class _Conventions(InvertedConventions):
     family = "inversion recovery"
     varies = ("ti_ms", "tr_ms")
     assumed = ("how fully the pulse inverts: it is estimated from four TIs or more, and else taken as 1",)
-    left_out = ("the readout's effect on the recovery", "several T1 values in one voxel")
+    left_out = (
+        "the readout's effect on the recovery",
+        "several T1 values in one voxel",
+        "a phase that jumps between scans (if so, give the magnitudes alone)",
+    )
 
     def doubt(self, frames: list[Frame]) -> str | None:
         times = distinct(frames, "ti_ms")

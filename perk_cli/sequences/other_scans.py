@@ -25,7 +25,10 @@ DERIVED = Kind(
         sign(Rank.NO_IMAGE, image_type=r"\buni(form)?\b", description=r"\bden(oised)?\b"),
         sign(Rank.NO_IMAGE, description=r"\buni ?den(oised)?\b|\bsim ti ?\d|\bdiv images\b|\bfitparams\b"),
         sign(Rank.OTHER_PURPOSE, description=r"\bt1 images\b"),
-        sign(Rank.OTHER_PURPOSE, image_type=r"\b(div|swi|sw [mp]|mean|parameter map|fat frac\w*|mpr)\b"),
+        sign(
+            Rank.OTHER_PURPOSE,
+            image_type=r"\b(div|swi|sw [mp]|mean|parameter map|(t1|t2|r2|star|rho) unspecif|ff|fat frac\w*|mpr)\b",
+        ),
         sign(Rank.OTHER_PURPOSE, suffix=rf"{_MAPS}|^(mtsat|t1rho|mask|defacemask|dseg|probseg)$"),
         sign(
             Rank.OTHER_PURPOSE,
@@ -91,7 +94,8 @@ T2_PREPARED = Kind(
     "a T2-prepared readout",
     (
         sign(Rank.PREPARED_READOUT, timing=r"T2 preparation", scanning=r"^(?!.*\bse\b)"),
-        sign(Rank.PREPARED_READOUT, description=r"\bt2 ?prep"),
+        sign(Rank.PREPARED_READOUT, description=r"\bt2 ?prep|\bmapss\b"),
+        sign(Rank.PREPARED_READOUT, name=r"mapss"),
         sign(Rank.PREPARED_READOUT, description=r"\bt2 ?map", name=r"\btf[il][23]d"),
     ),
 )

@@ -27,7 +27,7 @@ UNSPOILED = Kind(
     "unspoiled",
     "a gradient echo without RF spoiling",
     (
-        sign(Rank.NO_SPOILING, name=r"\bfi[23]d|grass"),
+        sign(Rank.NO_SPOILING, name=r"\bfi[23]d|grass|\bfisp\b"),
         sign(Rank.NO_SPOILING, variant=_STEADY_STATE),
         sign(Rank.NO_SPOILING, timing=r"not spoiled", scanning=GRADIENT),
     ),

@@ -42,6 +42,8 @@ class _Conventions(SpinEchoConventions):
             return None
         if all_say(frames, "scanning", r"\bep\b") or all_say(frames, "name", r"\bep(i|se)"):
             return "spin-echo EPI at several TEs is likelier a diffusion scan or its reference"
+        if echoes == 3 and len({frame.series for frame in frames}) == 2:
+            return "a pair of echoes and a single one are likelier routine PD- and T2-weighted scans"
         if echoes == 2:
             return "two echoes are a routine PD and T2 pair, and cannot show the stimulated echoes of a turbo train"
         return None

@@ -30,8 +30,20 @@ _LEAST_CONTRAST = 1.5
 """The two angles of a T1 measurement are best 5.8 times apart, and published ones are at least 2."""
 _LONG_TR_MS = 1000
 """Beyond this most tissue has nearly recovered, so the images show the flip angle more than T1."""
+_SERIES_PER_SCAN = 4
+"""One scan gives up to this many series: magnitude and phase, with and without a filter."""
+_LONGEST_SCAN_MINUTES = 15
+"""Few scans of a living subject take longer."""
 _LEAST_TR_WITH_MT_MS = 20
 """An MT pulse with its spoiler takes over 10 ms, and heats too much at a shorter TR."""
+
+
+def _are_far_apart(frames: list[Frame], differ_in_tr: bool) -> bool:
+    """Whether other scans lie between them, and either much time too or a change of TR."""
+    numbers = [float(frame.series) for frame in frames if frame.series.isdigit()] or [0]
+    minutes = [frame.details["minute"] for frame in frames if "minute" in frame.details] or [0]
+    steps = (max(numbers) - min(numbers)) / (100 if all_say(frames, "maker", "philips") else 1)
+    return steps > _SERIES_PER_SCAN and (differ_in_tr or max(minutes) - min(minutes) > _LONGEST_SCAN_MINUTES)
 
 
 def _decay_time(tissue: Tissue) -> str:
@@ -79,15 +91,21 @@ class _Conventions(SpoiledConventions):
         if excitations < 2:
             return None
         lowest, highest = min(weights, key=weights.__getitem__), max(weights, key=weights.__getitem__)
-        may_have_mt = lowest[1] >= _LEAST_TR_WITH_MT_MS and not any(frame.records_mt for frame in frames)
+        # Siemens' own sequence marks the pulse. The multi-echo ones of research sites, for MPM, do not.
+        is_marked = all_say(frames, "maker", "siemens") and len(distinct(frames, "te_ms")) < 2
+        may_have_mt = lowest[1] >= _LEAST_TR_WITH_MT_MS and not (is_marked or any(f.records_mt for f in frames))
         if may_have_mt and scans[lowest] == 2 * scans[highest] and excitations == 2:
-            return "one of the two scans at the low angle may have an unrecorded MT pulse (if so, pass --set mt=1,0,0)"
+            return (
+                "one of the two scans at the low angle may have an unrecorded MT pulse (if so, pass --set SERIES:mt=1)"
+            )
         if times[0] >= _LONG_TR_MS and excitations == 2:
             return "two angles at so long a TR are likelier a double-angle B1 scan"
         if all_say(frames, "description", _FOR_MAPPING) or excitations > 2:
             return None
         if weights[highest] < _LEAST_CONTRAST * weights[lowest]:
             return "their T1 weighting is too alike for a T1 measurement"
+        if len(scans) == 2 and _are_far_apart(plain, len(times) > 1):
+            return "two scans so far apart in the examination may be routine ones, before and after a contrast agent"
         if len(times) > 1 and not all("te_ms" in frame.settings for frame in frames):
             return "two scans with different TRs and unknown TEs may be routine ones"
         return None

@@ -54,6 +54,8 @@ DOUBTFUL = {
     "filter": [VFA[0], VFA[1] | {"ImageType": ["ORIGINAL", "PRIMARY", "M", "NORM"]}],
     "contrast agent": [VFA[0], VFA[1] | {"ContrastBolusAgent": "Dotarem"}],
     "train length": [spin_echo(te, EchoTrainLength=n) for te, n in ((10, 3), (60, 9), (110, 17))],
+    "described contrast": [VFA[0] | {"SeriesDescription": "pre_Gd"}, VFA[1] | {"SeriesDescription": "Ax LAVA +C"}],
+    "real alone": [inverted(ti, Manufacturer="GE", ImageType=["ORIGINAL", "PRIMARY", "REAL"]) for ti in (50, 400, 900)],
     "unmarked MT": [gre(flip, 30, Manufacturer="Philips") for flip in (6, 6, 21)],
 }
 
@@ -134,10 +136,25 @@ def test_the_users_value_wins_and_both_are_recorded(aim):
     assert codes(folder) == ([] if aim else ["setting-overridden"])
 
 
-def test_angles_that_the_headers_exchange():
+def test_two_angles_far_apart_are_offered():
+    late = {"SeriesNumber": 12, "AcquisitionTime": "10:50:00"}
+    assert "--sequence exam1/1,12:spgr" in table([VFA[0] | {"AcquisitionTime": "10:07:00"}, VFA[1] | late])
+
+
+def test_mt_is_given_for_each_series_of_an_mpm_scan():
+    scans = enumerate((6, 6, 21), start=1)
+    mpm = [
+        gre(a, 25, 2.5 * e, SeriesNumber=n, EchoNumber=e, Manufacturer="Siemens") for n, a in scans for e in (1, 2, 3)
+    ]
+    assert "unrecorded MT pulse" in table(mpm)
+    assert fits(table(mpm, "--set mt=0,1,0")) == {"spgr_series1": [1, 2, 3]}
+
+
+@pytest.mark.parametrize("options", ["3:flip_deg=4 --set 4:flip_deg=18", "4,3:flip_deg=18,4", "3-4:flip_deg=4,18"])
+def test_angles_that_the_headers_exchange(options):
     for number, true, stated in ((3, 4, 18), (4, 18, 4)):
         write(f"in/s{number}", noisy(spgr(true, kappa=1)), gre(stated, SeriesNumber=number))
-    perk(FIT, "--set 3:flip_deg=4 --set 4:flip_deg=18")
+    perk(FIT, f"--set {options}")
     assert_right(path="perk_maps/exam1_spgr_series3/T1.nii.gz", within=0.005)
 
 

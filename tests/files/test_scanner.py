@@ -160,14 +160,17 @@ def test_a_missing_slice_leaves_a_hole_and_moves_nothing(lost):
     [
         ({"sKSpace__ucSlicePartialFourier": "0x10"}, [88, 88]),
         ({"sKSpace__ucSlicePartialFourier": 4, "sFastImaging__lTurboFactor": 176}, [44, 88]),
+        ({"sKSpace__unReordering": 1, "sKSpace__Reordering3D": 2}, None),
+        ({"sKSpace__ucPhasePartialFourier": 4, "sFastImaging__lTurboFactor": 90}, None),
     ],
 )
 def test_siemens_protocol_gives_the_shots(values, shots):
     protocol = siemens_protocol(
         tSequenceFileName='""%SiemensSeq%\\tfl""', lInvContrasts=2, sKSpace__lPartitions=176, **values
     )
-    write_series("in", VOLUME, PERSON, 3, "a", private=protocol)
-    assert scans("in")[0].fields["NumberShots"] == shots
+    for tag in (0x00291020, 0x00291120):
+        write_series(f"in{tag}", VOLUME, PERSON, 3, "a", private={tag: protocol[0x00291020]})
+        assert scans(f"in{tag}")[0].fields.get("NumberShots") == shots
 
 
 @given(st.integers(0, 1200), st.binary(max_size=3))

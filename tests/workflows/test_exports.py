@@ -11,7 +11,7 @@ import pytest
 from pydicom.fileset import FileSet
 
 from tests import bloch
-from tests.dicom import PERSON, siemens_protocol, write_enhanced, write_series
+from tests.dicom import PERSON, item, siemens_protocol, write_enhanced, write_series
 from tests.helpers import codes, invoke, perk, read, record
 from tests.phantom import KAPPA, LABELS, M0, T1, T2, TISSUE, X, assert_right, noisy, spgr
 
@@ -114,9 +114,46 @@ def test_philips_display_scaling_is_undone_and_its_b1_phase_is_no_map():
     assert not codes(only_set())
 
 
-def test_philips_files_that_lost_their_scale_are_warned_of():
-    vfa(Manufacturer="Philips", kind="M_FFE\\M\\FFE")
+@pytest.mark.parametrize("kind", ["M_FFE\\M\\FFE", "T1\\NONE"])
+def test_philips_files_that_lost_their_scale_are_warned_of(kind):
+    vfa(Manufacturer="Philips", kind=kind)
     assert "[mixed-gain]" in perk(MAP, "--kappa 1").stderr
+
+
+def pair(first, second):
+    for number, flip, more in ((3, 4, first), (4, 18, second)):
+        write_series("in", noisy(spgr(flip, kappa=1)), PERSON, number, "a", flip=flip, **more)
+
+
+@pytest.mark.parametrize(("tag", "warns"), [(0x0019108A, True), (0x00191095, False)], ids=["used", "of the prescan"])
+def test_ge_receiver_gains(tag, warns):
+    pair(*({"Manufacturer": "GE", "private": {tag: ("SS", gain)}} for gain in (11, 13)))
+    assert ("[mixed-gain]" in perk(MAP, "--kappa 1").stderr) == warns
+
+
+@pytest.mark.parametrize(
+    ("second", "joined"),
+    [
+        ({"StudyTime": "100100"}, True),
+        ({"SeriesDate": "20240103", "AcquisitionTime": "000300"}, True),
+        ({"SeriesDate": "20240104"}, False),
+        ({"ContrastBolusVolume": 15}, False),
+        ({"ContrastBolusAgentSequence": [item(CodeValue="1")]}, False),
+        ({"SpectrallySelectedExcitation": "WATER"}, False),
+    ],
+)
+def test_what_parts_two_series_of_one_study(second, joined):
+    pair({"AcquisitionTime": "235500"}, second)
+    assert ("exam1_spgr_series3" in invoke(MAP, "--dry-run").stdout) == joined
+
+
+def test_philips_own_map_in_the_series_is_no_echo():
+    train(Manufacturer="Philips", SequenceName="T1FFE")
+    write_series(
+        "in", T2, PERSON, 5, "t2s", te=0, kind="T2_STAR_UNSPECIF\\T2_STAR\\UNSPECIFIED", Manufacturer="Philips"
+    )
+    perk(MAP)
+    assert_map("T2star", T2)
 
 
 def test_dixon_water_is_fitted_alone_and_fat_is_offered():

@@ -20,7 +20,7 @@ _MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.8
 _INDEX = "1.2.840.10008.1.3.10"
 _TIME = re.compile(rb"(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)")
 _VISIT = (Setting.PATIENT_NAME, Setting.PATIENT_ID, Setting.BIRTH_DATE, Setting.ACCESSION, Setting.SEX, Setting.WEIGHT)
-_VISIT_TOO = (Setting.AGE, Setting.STUDY_DATE, Setting.STUDY_TIME, Setting.SERIAL_NUMBER)
+_VISIT_TOO = (Setting.AGE, Setting.STUDY_DATE, Setting.STUDY_TIME, Setting.SERIAL_NUMBER, Setting.SERIES_DATE)
 _UIDS = (Own.STUDY_UID, Own.SERIES_UID, Own.INSTANCE_UID, Own.REFERENCE_UID)
 
 
@@ -89,8 +89,12 @@ def _scaling(header: Header, fields: Fields) -> tuple[float, float]:
 
 
 def _with_philips_scaling(header: Header, fields: Fields) -> Fields:
-    is_signal = bool({"M", "R", "I", "CR", "W", "F", "IP", "OP"} & set(fields.get("ImageType", [])[2:4]))
-    is_map = any("B1" in word or "MAP" in word for word in fields.get("ImageType", []))
+    """The letter that says what an image is may be lost with the private tags. Then any original counts as signal."""
+    words = fields.get("ImageType", [])
+    is_marked = bool({"M", "R", "I", "CR", "W", "F", "IP", "OP"} & set(words[2:4]))
+    is_phase = bool({"P", "PHASE"} & {*words, fields.get("ComplexImageComponent")})
+    is_signal = is_marked or (words[:1] == ["ORIGINAL"] and not is_phase and "UNSPECIFIED" not in words)
+    is_map = any("B1" in word or "MAP" in word for word in words)
     if fields.get("Manufacturer") != "Philips" or is_map or not is_signal:
         return fields
     has_scale = header.number(Own.PHILIPS_SCALE_SLOPE, "FL")

@@ -6,7 +6,7 @@ conversion of it. The walk only steps from element to element, and hands anythin
 
 import os
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, MutableSequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -72,6 +72,8 @@ class _Walk:
                 raise ValueError
             at += 8
             if size == _UNDEFINED or ((depth == 1 or tag >= _SHARED) and size and data[at : at + 4] == _ITEM):
+                if tag in _WANTED and data[at : at + 4] == _ITEM:  # it is enough that it holds something
+                    into[tag] = kind, _ITEM
                 at = self._sequence(tag, at, size, is_explicit and kind != b"UN", into, depth)
                 continue
             if tag in _WANTED:
@@ -138,6 +140,8 @@ def _raw(pairs: Iterable[tuple[Any, Any]]) -> Iterator[tuple[int, tuple[bytes, b
         value = element.value
         if tag == Own.CHARACTER_SET and not isinstance(value, bytes):  # pydicom has had to decode this one
             value = (value if isinstance(value, str) else "\\".join(value)).encode()
+        if isinstance(value, MutableSequence) and value:
+            value = _ITEM
         if int(tag) in _WANTED and isinstance(value, bytes | None):
             yield int(tag), ((element.VR or "").encode(), value or b"")
 

@@ -70,6 +70,8 @@ def _fields(general: dict[str, Any], image: Any) -> Fields:
         "SeriesDescription": general["protocol_name"],
         "SequenceName": technique,
         "ScanningSequence": _SEQUENCES.get(int(image["scanning sequence"])),
+        "SequenceVariant": "MP" if "TFE" in technique else None,  # as in its DICOM; PAR has no line for the prepulse
+        "ArterialSpinLabelingType": "unknown" if general.get("nr_label_types") else None,
         "MRAcquisitionType": "3D" if general["scan_mode"] == "3D" else "2D",
         "ImageType": kind,
         "RepetitionTime": seconds(times[0]),
@@ -107,7 +109,8 @@ def _slices(path: Path, header: Any) -> list[Slice]:
         slope, intercept, scale = (float(image[key]) for key in ("rescale slope", "rescale intercept", "scale slope"))
         if fields.get("UsePhilipsFloatNotDisplayScaling"):
             slope, intercept = 1 / scale, intercept / (slope * scale)
-        x, y, z = (affine[:3] @ [0, 0, int(image["slice number"]) - 1, 1]).tolist()
+        posterior, superior, left = image["image offcentre"]
+        x, y, z = ([left, posterior, superior] - affine[:3, :2] @ [(columns - 1) / 2, (rows - 1) / 2]).tolist()
         order = float(image["dynamic scan number"]), float(image["cardiac phase number"]), index
         inversions, trigger = (float(image["Inversion delay"]),), float(image["trigger_time"])
         found.append(

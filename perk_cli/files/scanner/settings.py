@@ -64,10 +64,13 @@ def _standard(header: Header) -> Fields:
         fields["MTState"] = header.text(Setting.MT) != "NONE"
     if header.text(Setting.SPOILING):
         fields["SpoilingState"] = header.text(Setting.SPOILING) != "NONE"
+    is_listed = header.raw(Setting.CONTRAST_AGENTS) and header.text(Setting.CONTRAST_GIVEN) != "NO"
+    if not fields["ContrastBolusAgent"] and (is_listed or header.number(Setting.CONTRAST_VOLUME) > 0):
+        fields["ContrastBolusAgent"] = "unnamed"
     switches = {
         "T2Preparation": header.text(Setting.T2_PREPARATION) == "YES",
         "SaturationRecovery": header.text(Setting.SATURATION_RECOVERY) == "YES",
-        "FatSuppression": "FAT" in header.text(Setting.SUPPRESSION),
+        "FatSuppression": "FAT" in header.text(Setting.SUPPRESSION) or header.text(Setting.EXCITATION) == "WATER",
     }
     return fields | {key: True for key, on in switches.items() if on}
 
@@ -97,6 +100,8 @@ def _philips(header: Header) -> Fields:
         "DiffusionBValue": header.number(Setting.PHILIPS_B_VALUE, "FL"),
         "NumberOfEchoes": rounded(header.number(Setting.PHILIPS_ECHOES, "SL")),
     }
+    if header.text(Setting.PHILIPS_MT) == "Y":
+        fields["MTState"] = True
     if header.text(Setting.PHILIPS_SPIR) == "Y":
         fields["FatSuppression"] = True
     if header.text(Setting.PHILIPS_PREPULSE) == "INV":

@@ -19,8 +19,8 @@ _TEXTS = {
 }
 _PARTIAL_FOURIER = {1: 4 / 8, 2: 5 / 8, 4: 6 / 8, 8: 7 / 8, 16: 1.0}
 """The codes of Siemens' PartialFourierFactor."""
-_CENTRIC = 2
-"""The code of centre-out order in Siemens' Reordering."""
+_LINEAR, _CENTRIC = 1, 2
+"""The codes of Siemens' Reordering."""
 
 
 class _Protocol:
@@ -50,16 +50,21 @@ class _Protocol:
 _protocol = lru_cache(4)(_Protocol)
 
 
-def _shots(protocol: _Protocol) -> list[float] | float:
-    """The pulses of one block of MP2RAGE: before and after the centre of k-space, where the protocol shows that."""
+def _shots(protocol: _Protocol) -> list[float]:
+    """The pulses of one block of MP2RAGE before and after the centre of k-space; none if that is in doubt."""
     turbo, partitions = protocol.number("sFastImaging.lTurboFactor"), protocol.number("sKSpace.lPartitions")
-    share = _PARTIAL_FOURIER.get(int(protocol.number("sKSpace.ucSlicePartialFourier")), 1.0)
-    is_centric = protocol.number("sKSpace.unReordering") == _CENTRIC
-    if turbo > 1 and min(abs(turbo - partitions), abs(turbo - share * partitions)) > 2:
-        return [0, turbo] if is_centric else turbo  # a block runs over something else than the partitions
-    if is_centric:
-        return [0, round(share * partitions)]
-    return [round((share - 0.5) * partitions), round(partitions / 2)] if partitions else 0
+    slices, lines = (
+        _PARTIAL_FOURIER.get(int(protocol.number(f"sKSpace.uc{axis}PartialFourier")), 1.0)
+        for axis in ("Slice", "Phase")
+    )
+    orders = {protocol.number(f"sKSpace.{name}") for name in ("unReordering", "Reordering3D")} - {0}
+    if not partitions or orders not in (set(), {_LINEAR}, {_CENTRIC}):
+        return []
+    if turbo > 1 and min(abs(turbo - partitions), abs(turbo - slices * partitions)) > 2:  # it runs over other lines
+        return [0, turbo] if _CENTRIC in orders else [turbo / 2] * 2 if slices == lines == 1 else []
+    if _CENTRIC in orders:
+        return [0, round(slices * partitions)]
+    return [round((slices - 0.5) * partitions), round(partitions / 2)]
 
 
 def _from_protocol(protocol: _Protocol, is_uni: bool) -> Fields:
@@ -93,7 +98,7 @@ def fields_of(header: Header) -> Fields:
         echo = re.match(r"[^_]*_(\d+)_", header.text(Setting.SIEMENS_ECHO))
         fields["EchoNumber"] = int(echo[1]) if echo and not header.number(Setting.ECHO) else 0
     kinds = {*header.words(Setting.IMAGE_TYPE), *header.words(Setting.FRAME_TYPE), *fields.get("ImageTypeText", ())}
-    raw = header.raw(Own.SIEMENS_PROTOCOL) or header.raw(Own.SIEMENS_XA_PROTOCOL)
+    raw = max(map(header.raw, (Own.SIEMENS_PROTOCOL, Own.SIEMENS_MOVED_PROTOCOL, Own.SIEMENS_XA_PROTOCOL)), key=len)
     return fields | _from_protocol(_protocol(raw), bool(kinds & {"UNI", "UNIFORM"}))
 
 
@@ -101,7 +106,7 @@ def mosaic(header: Header, plane: Plane, corner: Point) -> tuple[Plane, list[Poi
     """The plane of a mosaic's tiles, and the position of each. Its own position is that of one slice of its size."""
     from nibabel.nicom import csareader
 
-    private = csareader.read(header.raw(Own.SIEMENS_IMAGE_HEADER))
+    private = csareader.read(max(map(header.raw, (Own.SIEMENS_IMAGE_HEADER, Own.SIEMENS_MOVED_IMAGE_HEADER)), key=len))
     count, normal = int(csareader.get_n_mosaic(private)), csareader.get_slice_normal(private)
     side = math.ceil(math.sqrt(count))
     tile = plane._replace(columns=plane.columns // side, rows=plane.rows // side)

@@ -39,6 +39,7 @@ class Visit(NamedTuple):
     date: str = ""
     time: str = ""
     scanner: str = ""
+    series_date: str = ""
 
 
 class Uids(NamedTuple):

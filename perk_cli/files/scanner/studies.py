@@ -3,9 +3,14 @@
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
+from datetime import date
+from itertools import pairwise
 
 from perk_cli.files.scanner.slices import Slice
 from perk_cli.runtime.groups import grouped
+
+_LONGEST_PAUSE_S = 2 * 3600
+"""No one lies in a scanner this long between two series."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +56,47 @@ def _rejoined(studies: list[list[Slice]]) -> list[Study]:
     return [Study(slices, len({each.uids.study for each in slices}) > 1) for slices in studies]
 
 
+def _by_study_time(slices: list[Slice]) -> list[list[Slice]]:
+    """Some exports give each series a study time of its own. Series numbers that come again are another visit's."""
+    timed = grouped(slices, lambda each: each.visit.time)
+    numbers = Counter(number for own in timed for number in {each.fields.get("SeriesNumber") for each in own})
+    has_uid = len({each.uids.frame_of_reference for each in slices}) == 1 and slices[0].uids.study
+    return [slices] if has_uid and max(numbers.values()) == 1 else timed
+
+
+def _by_day(slices: list[Slice]) -> list[list[Slice]]:
+    """A study may be continued on a later day. One that runs past midnight is still one visit."""
+    days = sorted(grouped(slices, lambda each: each.visit.series_date or each.visit.date), key=_day)
+    parts = days[:1]
+    for earlier, later in pairwise(days):
+        clocks = [[each.clock_s or 0 for each in own] for own in (earlier, later)]
+        pause = (_day(later) - _day(earlier)) * 24 * 3600 + min(clocks[1]) - max(clocks[0])
+        if pause < _LONGEST_PAUSE_S:
+            parts[-1] = parts[-1] + later
+        else:
+            parts.append(later)
+    return parts
+
+
+def _day(slices: list[Slice]) -> int:
+    try:
+        return date.fromisoformat(slices[0].visit.series_date or slices[0].visit.date).toordinal()
+    except ValueError:
+        return 0
+
+
 def studies_of(slices: list[Slice]) -> list[Study]:
-    """Slices by visit. Two that differ in anything known of the person, the time or the scanner are never joined."""
+    """Slices by visit. Two that differ in anything known of the person, the day or the scanner are never joined."""
+
+    def person_and_day(own: list[Slice]) -> Hashable:
+        return own[0].visit._replace(accession="", time="", series_date="")
+
     found = []
-    for visits in grouped(grouped(slices, lambda each: each.visit), lambda own: own[0].visit._replace(accession="")):
-        alike = [each for visit in visits for each in visit]
-        studies = grouped(alike, lambda each: each.uids.study or each.path.parent)
-        found += _rejoined(studies) if len(studies) > 1 else [Study(alike)]
+    for visits in grouped(grouped(slices, lambda each: each.visit), person_and_day):
+        by_uid = grouped((each for visit in visits for each in visit), lambda each: each.uids.study or each.path.parent)
+        parts = [part for own in by_uid for timed in _by_study_time(own) for part in _by_day(timed)]
+        for studies in grouped(parts, lambda own: (own[0].visit.time, _day(own))):
+            found += _rejoined(studies) if len(studies) > 1 else [Study(studies[0])]
     return found
 
 
