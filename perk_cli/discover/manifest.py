@@ -24,7 +24,7 @@ _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 
 def _value(folder: Path, cell: str) -> str:
     """A number or "auto" as it is, and a file's name from the manifest's folder."""
-    if re.fullmatch(r"auto|-?[\d.]+", cell):
+    if re.fullmatch(r"auto|-?[\d.]+(e[-+]?\d+)?", cell, re.IGNORECASE):
         return cell
     file, dataset = split_name(cell)
     return f"{folder / file}:{dataset}" if dataset else str(folder / file)
@@ -49,6 +49,9 @@ def _rows(path: Path) -> list[tuple[Label, Inputs]]:
                 raise PerkError(f"{path}: unknown column '{key}'. {suggest(key, _COLUMNS)}")
         if "subject" not in row or "images" not in row:
             raise PerkError(f"{path}:{line}: a row needs 'subject' and 'images'. Fill them in.")
+        for key in (key for key in row if key == "kappa" or key.startswith(_KNOWN)):
+            if re.fullmatch(r"\d+,\d+|#.*[!?]|#N/A|nan|inf(inity)?", row[key], re.IGNORECASE):
+                raise PerkError(f"{path}:{line}: {key} is '{row[key]}'. Give a file, or a number with a decimal point.")
         cells = {key: row[column].removeprefix(f"{key}-") for key, column in _ENTITIES.items() if column in row}
         for cell in filter(_ROUNDED.fullmatch, cells.values()):
             raise PerkError(

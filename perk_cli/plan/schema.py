@@ -1,5 +1,6 @@
 """What a plan file holds."""
 
+import re
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, field_validator
@@ -73,7 +74,7 @@ class PlannedOptions(_Section):
 class PlannedJob(_Section):
     """`images` are in the protocol's order. Unless `match` is "order", their headers may still put them in another."""
 
-    name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,199}$")
+    name: str
     run: bool = True
     images: list[PlannedImage] = Field(min_length=1)
     parts: list[str] = []
@@ -83,6 +84,13 @@ class PlannedJob(_Section):
     model: str | None = None
     protocol: Any = None
     findings: list[PlannedFinding] = []
+
+    @field_validator("name")
+    @classmethod
+    def _names_a_folder(cls, name: str) -> str:
+        if not re.fullmatch(r"\w[\w .+-]{0,79}", name):
+            raise ValueError("it names a folder, so give it up to 80 letters, digits, dashes and underscores.")
+        return name
 
 
 class Identified(_Section):
