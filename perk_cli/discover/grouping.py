@@ -143,8 +143,11 @@ def _without_unusable(group: Group) -> Group:
         pairs = zip(member.series.volumes.items(), frames, strict=True)
         volumes = dict(volume for volume, frame in pairs if not any(frame is each for each in unusable))
         members += [replace(member, series=replace(member.series, volumes=volumes))] if volumes else []
-    said = finding("left-out", f"{group.files[0].label}: {len(unusable)} of {len(every)} images are left out: {why}.")
-    return replace(group, members=members, findings=(*group.findings, said))
+    said = finding(
+        "partly-fitted", f"{group.files[0].label}: {len(unusable)} of {len(every)} images are left out: {why}."
+    )
+    overruled = group.overruled or bool(group.given)  # the count of volumes no longer tells which is which
+    return replace(group, members=members, overruled=overruled, findings=(*group.findings, said))
 
 
 def _doubt(group: Group) -> str:

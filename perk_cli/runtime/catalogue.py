@@ -88,6 +88,11 @@ CATALOGUE = {
         "A fitted series lacks a slice or an echo, or part of its set lies on another grid",
         "Export it again. A missing slice is left without values, and nothing is moved to fill its place.",
     ),
+    "partly-fitted": Entry(
+        WARNING,
+        "The equation does not hold for some images of a scan, as for ShMOLLI's last two, so they are left out",
+        "Leave out the voxels that the other images cannot measure.",
+    ),
     "uids-rejoined": Entry(NOTICE, "Files of one person and time came under several study UIDs, and are joined"),
     "doubtful-set": Entry(
         WARNING,

@@ -60,7 +60,10 @@ class _Conventions(InvertedConventions):
     def unusable(self, frames: list[Frame]) -> tuple[list[Frame], str]:
         times = distinct(frames, "ti_ms")
         late = [frame for frame in frames if _are_shortened(times) and frame.settings.get("ti_ms") in times[1:3]]
-        return late, "in ShMOLLI, the second and third inversions come before a long T1 has recovered"
+        return late, (
+            "in ShMOLLI, the second and third inversions come before a long T1 has recovered. "
+            "Without them, a T1 under about a quarter of a heartbeat is not measured"
+        )
 
     def keeps_trains_apart(self, trains: list[Frame], every: list[Frame]) -> bool:
         return True

@@ -73,6 +73,7 @@ def test_shmolli_is_fitted_from_its_first_inversion():
         }
         write_series("in", image, PERSON, 5, "T1 map", "GR\\IR", 35, 900, **more)
     assert "ShMOLLI" in perk(MAP).stderr
+    assert codes(only_set()) == ["partly-fitted"]
     assert_map(part=SLAB)
 
 
