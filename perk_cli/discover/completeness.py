@@ -4,8 +4,10 @@ import re
 from collections.abc import Iterator
 
 from perk_cli.discover.likeness import setting_of
+from perk_cli.discover.repeats import settings_of
 from perk_cli.files.images import stem
 from perk_cli.files.scanner.scans import Scan
+from perk_cli.files.scanner.stacks import is_cut_short
 from perk_cli.files.series import Series, on_one_grid
 from perk_cli.runtime.errors import listing
 from perk_cli.runtime.findings import Finding, finding
@@ -46,6 +48,10 @@ def _is_torn_from(other: Series, series: Series) -> bool:
         return False
     if other.source is None or series.source is None:
         return False
+    if isinstance(other.source, Scan) and isinstance(series.source, Scan):
+        return is_cut_short(other.source.stack, series.source.stack) or is_cut_short(
+            series.source.stack, other.source.stack
+        )
     shapes = other.source.grid.shape3, series.source.grid.shape3
     if sum(one != two for one, two in zip(*shapes, strict=True)) != 1:
         return False
@@ -60,7 +66,11 @@ def incomplete(inputs: Inputs, every: list[Series]) -> list[Finding]:
     causes = [cause for series in fitted for cause in _missing_slices(series, names)]
     causes += _missing_echoes(fitted, sound)
     firsts = [own[0] for own in grouped(fitted, lambda series: series.number)]
-    torn = [each.label for each in sound if each.label not in labels and any(_is_torn_from(each, f) for f in firsts)]
+    known = settings_of(fitted)  # a scan that was stopped and run again is no loss
+    others = [each for each in sound if each.label not in labels and not settings_of([each]) <= known]
+    torn = [each.label for each in others if any(_is_torn_from(each, first) for first in firsts)]
     if torn:
-        causes.append(f"{listing(torn, 3)}: left out of its series' fit, since it has another number of slices.")
+        causes.append(
+            f"{listing(torn, 3)}: left out of the fit of its neighbours, since it has another number of slices."
+        )
     return [finding("incomplete-series", cause) for cause in causes]

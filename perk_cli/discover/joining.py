@@ -41,8 +41,8 @@ def _by_first_echo(members: list[Member]) -> list[list[Member]]:
     parts: list[list[Member]] = []
     for unit in units:
         for part in parts:
-            is_same_tr = all(_agree(part[0], unit[0], key) for key in keys)
-            if is_same_tr or conventions.goes_with(frames_of(part), frames_of(unit)):
+            is_one_excitation = all(_agree(part[0], unit[0], key) for key in keys)
+            if is_one_excitation or conventions.goes_with(frames_of(part), frames_of(unit)):
                 part += unit
                 break
         else:
@@ -106,8 +106,8 @@ def _distance(part: Series, host: list[Member]) -> tuple[int, float] | None:
     """How far another part lies from the magnitudes that it may be of. A scanner stores it just after them."""
     files = [member.series for member in host]
     if part.part == UNI:  # its header has only the times that both images share
-        shared = [(likeness.setting_of(part, key), likeness.setting_of(files[0], key)) for key in ("tr_ms",)]
-        if not files[0].identity.kind.takes_uni or any(None not in pair and pair[0] != pair[1] for pair in shared):
+        cycles = {likeness.setting_of(series, "tr_ms") for series in (part, files[0])} - {None}
+        if not files[0].identity.kind.takes_uni or len(cycles) > 1:
             return None
     else:
         files = [series for series in files if are_alike(part, series)]

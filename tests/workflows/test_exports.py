@@ -188,6 +188,13 @@ def test_lost_slices_are_holes_and_the_rest_is_right(lost):
     assert "incomplete-series" in codes(only_set())
 
 
+def test_a_series_that_lost_most_of_its_slices_is_named():
+    vfa()
+    write_series("in", noisy(spgr(10, kappa=1))[..., :4], PERSON, 5, "vfa", flip=10)
+    assert "series5.nii: left out of the fit of its neighbours" in perk(MAP, "--kappa 1").stderr
+    assert_map()
+
+
 @pytest.mark.parametrize("echo", [1, 3, 5])
 def test_a_lost_echo_is_named(echo):
     for path in train()[echo - 1]:

@@ -225,14 +225,20 @@ def stacks_of(series: list[Slice]) -> list[Stack]:
     return [stack for own in groups for stack in _stacked(_by_place(own))]
 
 
-def _extended(stack: Stack, whole: Stack) -> Stack | None:
-    """The stack on the grid of `whole`, if it is that grid less a few slices at the ends."""
+def _lost_before(stack: Stack, whole: Stack) -> int | None:
+    """How many planes of `whole` come before the stack, if it is that grid less some planes at the ends."""
     lost, size = whole.planes - stack.planes, float(np.linalg.norm(whole.step))
-    if not 0 < lost <= max(1, _MOST_LOST_AT_ENDS * whole.planes) or not _is_parallel(stack.first, whole.first):
+    if lost <= 0 or not _is_parallel(stack.first, whole.first):
         return None
     before = round(float((stack.origin - whole.origin) @ whole.step) / size**2)
     ends = [(stack.origin + k * stack.step) - (whole.origin + (before + k) * whole.step) for k in (0, stack.planes - 1)]
-    if not 0 <= before <= lost or np.abs(ends).max() > _SAME_PLACE * size:
+    return before if 0 <= before <= lost and np.abs(ends).max() <= _SAME_PLACE * size else None
+
+
+def _extended(stack: Stack, whole: Stack) -> Stack | None:
+    """The stack on the grid of `whole`, if it has lost only a few planes."""
+    lost, before = whole.planes - stack.planes, _lost_before(stack, whole)
+    if before is None or lost > max(1, _MOST_LOST_AT_ENDS * whole.planes):
         return None
     volumes = [replace(v, slices=(*[None] * before, *v.slices, *[None] * (lost - before))) for v in stack.volumes]
     return replace(stack, origin=whole.origin, step=whole.step, volumes=volumes)
@@ -245,15 +251,21 @@ def _are_siblings(first: Stack, second: Stack) -> bool:
     return len(differing) <= 1 or differing in ({"InversionTime", "RepetitionTime"}, {"InversionTime", "FlipAngle"})
 
 
+def _sequence(stack: Stack) -> Hashable:
+    keys = ("ScanningSequence", "SequenceName", "PixelBandwidth")
+    return tuple(map(stack.first.fields.get, keys)), stack.first.plane.columns, stack.first.plane.rows
+
+
+def is_cut_short(stack: Stack, whole: Stack) -> bool:
+    """Whether a series would be of one measurement with `whole`, had it all the planes."""
+    is_alike = _sequence(stack) == _sequence(whole) and _are_siblings(stack, whole)
+    return is_alike and _lost_before(stack, whole) is not None
+
+
 def with_lost_ends(stacks: list[Stack]) -> list[Stack]:
     """A series that has lost its first or last slices is known by the other series of its measurement."""
-
-    def sequence(stack: Stack) -> Hashable:
-        keys = ("ScanningSequence", "SequenceName", "PixelBandwidth")
-        return tuple(map(stack.first.fields.get, keys)), stack.first.plane.columns, stack.first.plane.rows
-
     mended: dict[int, Stack] = {}
-    for alike in grouped(stacks, sequence):
+    for alike in grouped(stacks, _sequence):
         grids = grouped(alike, lambda stack: (stack.planes, *stack.origin.round(1).tolist()))
         for own, other in permutations([grid for grid in grids if grid[0].planes > 1], 2):
             if own[0].planes < other[0].planes and len(own) <= len(other):
