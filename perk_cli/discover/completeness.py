@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
 from perk_cli.discover.likeness import setting_of
 from perk_cli.discover.repeats import settings_of
 from perk_cli.files.images import stem
@@ -38,6 +40,9 @@ def _missing_echoes(fitted: list[Series], every: list[Series]) -> Iterator[str]:
             named = re.search(r"\b(?:se|fl)[23]d(\d+)", first.facts["name"])
             low, high = 1, max(high, int(first.sidecar.optional("NumberOfEchoes") or (named[1] if named else 0)))
         missing = sorted(set(range(low, min(high, 10 * max(present)) + 1)) - present)
+        steps = np.diff(sorted({setting_of(series, "te_ms") or 0 for series in own}))
+        if len(steps) > 1 and steps.max() < 1.5 * steps.min():  # Philips may give a number in between to its own map
+            missing = [number for number in missing if not min(present) < number < max(present)]
         if missing:
             yield f"{first.label}: echo {listing(missing)} of its series is missing."
 

@@ -178,7 +178,7 @@ def settled(grouping: Grouping, examination: str) -> Grouping:
         own = []
         for group in _with_singles_offered(parts, examination, found.omitted):
             members = group.members if group.forced else _as_one(group.members)
-            if group.vouched:
+            if group.vouched and not any(flag.startswith("--sequence") for flag in group.used):
                 members = _without_odd_ones(members, found.omitted)
             whole = replace(group, members=members)
             own.append(_without_unusable(replace(whole, doubt=_doubt(whole))))

@@ -18,20 +18,23 @@ FIELDS = {
     "maker": ("Manufacturer",),
 }
 _MT_ON = re.compile(r"(?<!no )(?<!non )(?<!without )\bmt ?(on|w|1)\b(?!.*\boff\b)")
+_MT_OFF = re.compile(r"\bmt ?(off|0)\b|\b(no|non|without) ?mt\b|^(t1|pd)w")
 _LABELLING = {"ArterialSpinLabelingType", "PostLabelingDelay", "PostLabelDelay", "LabelingDuration", "BolusDuration"}
 _LEAST_B = 10
 """In s/mm². The imaging gradients of any scan may be recorded as a few."""
 
 
 def has_mt_pulse(sidecar: Sidecar) -> bool:
-    """MTState where there is one, and else the mt entity, DICOM's own marks, or the description."""
+    """MTState where there is one, and else the mt entity, DICOM's own marks, or the acq label or the description."""
     stated = sidecar.flag("MTState")
     if stated is not None:
         return stated
     marks = set(sidecar.words("SequenceVariant", "ScanOptions").split())
     if "mt" in sidecar.entities or marks & {"mtc", "mt"}:
         return sidecar.entities.get("mt") == "on" or bool(marks & {"mtc", "mt"})
-    return bool(_MT_ON.search(sidecar.words("SeriesDescription")))
+    texts = sidecar.entities.get("acq", "").lower(), *map(sidecar.words, FIELDS["description"])
+    telling = next((text for text in texts if _MT_ON.search(text) or _MT_OFF.search(text)), "")
+    return bool(_MT_ON.search(telling))
 
 
 def _is_diffusion_weighted(sidecar: Sidecar) -> bool:

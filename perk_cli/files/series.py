@@ -95,9 +95,15 @@ def _in_own_terms(kind: Kind, sidecar: Sidecar, acquisition: Acquisition) -> Acq
 
 
 def _magnitude_volumes(source: Source) -> list[int]:
-    """GE stacks the magnitude with the phase, real or imaginary parts, under one sidecar. Those go far below zero."""
+    """GE stacks the magnitude with the phase, real or imaginary parts, under one sidecar.
+
+    Some of those go far below zero. On resonance the real part need not, but its noise is still negative.
+    """
     volumes = read_volumes(source)
-    return [index for index, volume in enumerate(volumes) if not volume.min() < -0.2 * volume.max()]
+    kept = [index for index, volume in enumerate(volumes) if not volume.min() < -0.2 * volume.max()]
+    if len(kept) in (0, len(volumes)):
+        return kept
+    return [min(kept, key=lambda index: np.count_nonzero(volumes[index] < 0))]
 
 
 def _chosen(source: Source | None, sidecar: Sidecar, count: int, picked: tuple[int, ...]) -> list[int]:

@@ -60,7 +60,7 @@ DIFFUSION = Kind(
     "diffusion",
     "a diffusion or perfusion scan",
     (
-        sign(Rank.OTHER_PURPOSE, suffix=r"^(dwi|asl|m0scan)$"),
+        sign(Rank.OTHER_PURPOSE, suffix=r"^(dwi|asl|m0scan|dce)$"),
         sign(Rank.OTHER_PURPOSE, image_type=r"\b(diffusion|asl|perfusion)\b"),
         sign(Rank.OTHER_PURPOSE, name=r"\bep b\d|\bdwise|asl\b"),
         sign(Rank.OTHER_PURPOSE, timing=r"a b-value|spin labelling"),

@@ -30,12 +30,43 @@ _LEAST_CONTRAST = 1.5
 """The two angles of a T1 measurement are best 5.8 times apart, and published ones are at least 2."""
 _LONG_TR_MS = 1000
 """Beyond this most tissue has nearly recovered, so the images show the flip angle more than T1."""
+_LEAST_AFI_DEG, _LONGEST_AFI_TR_MS = 30, 250
+"""AFI is usually run at 40° to 60°, with TRs such as 20 and 100 ms."""
 _SERIES_PER_SCAN = 4
 """One scan gives up to this many series: magnitude and phase, with and without a filter."""
 _LONGEST_SCAN_MINUTES = 15
 """Few scans of a living subject take longer."""
 _LEAST_TR_WITH_MT_MS = 20
 """An MT pulse with its spoiler takes over 10 ms, and heats too much at a shorter TR."""
+
+
+_Scan = tuple[float, float, float | None]
+
+
+def _plain_scans(frames: list[Frame]) -> Counter[_Scan]:
+    """How often each angle, TR and TE occurs without an MT pulse."""
+    plain = [frame.settings for frame in frames if not frame.settings.get("mt")]
+    if any(not {"flip_deg", "tr_ms"} <= settings.keys() for settings in plain):
+        return Counter()
+    return Counter((settings["flip_deg"], settings["tr_ms"], settings.get("te_ms")) for settings in plain)
+
+
+def _weighting(scan: _Scan) -> float:
+    """It grows as the angle over Ernst's angle does."""
+    return scan[0] / math.sqrt(max(scan[1], 1e-3))
+
+
+def _unrecorded_mt(frames: list[Frame]) -> str | None:
+    """Siemens' own sequence marks the pulse. Other makers' need not, nor do research sites' multi-echo ones."""
+    scans, is_marked = _plain_scans(frames), all_say(frames, "maker", "siemens") and len(distinct(frames, "te_ms")) < 2
+    if len({scan[:2] for scan in scans}) != 2 or is_marked or any(frame.records_mt for frame in frames):
+        return None
+    low, high = min(scans, key=_weighting), max(scans, key=_weighting)
+    own = [frame for frame in frames if frame.settings["flip_deg"] == low[0]]
+    is_described = all_say(own, "description", r"(?<!no )\bmt\b(?! (0|off))")
+    if low[1] < _LEAST_TR_WITH_MT_MS or not (scans[low] == 2 * scans[high] or is_described):
+        return None
+    return "a scan at the low angle may have an unrecorded MT pulse (if so, say which, as in --set mt=1,0,0)"
 
 
 def _are_far_apart(frames: list[Frame], differ_in_tr: bool) -> bool:
@@ -81,28 +112,24 @@ class _Conventions(SpoiledConventions):
     def in_own_terms(self, kind: Kind, settings: Settings, has_mt_pulse: bool) -> Settings:
         return {"mt": float(has_mt_pulse)} | settings if settings else settings
 
+    def objection(self, frames: list[Frame]) -> str | None:
+        return _unrecorded_mt(frames) if all_say(frames, "suffix", "^(mts|mpm)$") else None
+
     def doubt(self, frames: list[Frame]) -> str | None:
-        plain = [frame for frame in frames if not frame.settings.get("mt")]
-        if any(not {"flip_deg", "tr_ms"} <= frame.settings.keys() for frame in plain):
+        scans = _plain_scans(frames)
+        if len({scan[:2] for scan in scans}) != 2:
             return None
-        scans = Counter((f.settings["flip_deg"], f.settings["tr_ms"], f.settings.get("te_ms")) for f in plain)
-        weights = {scan: scan[0] / math.sqrt(max(scan[1], 1e-3)) for scan in scans}  # the angle beside Ernst's
-        excitations, times = len({scan[:2] for scan in scans}), distinct(plain, "tr_ms")
-        if excitations < 2:
-            return None
-        lowest, highest = min(weights, key=weights.__getitem__), max(weights, key=weights.__getitem__)
-        # Siemens' own sequence marks the pulse. The multi-echo ones of research sites, for MPM, do not.
-        is_marked = all_say(frames, "maker", "siemens") and len(distinct(frames, "te_ms")) < 2
-        may_have_mt = lowest[1] >= _LEAST_TR_WITH_MT_MS and not (is_marked or any(f.records_mt for f in frames))
-        if may_have_mt and scans[lowest] == 2 * scans[highest] and excitations == 2:
-            return (
-                "one of the two scans at the low angle may have an unrecorded MT pulse (if so, pass --set SERIES:mt=1)"
-            )
-        if times[0] >= _LONG_TR_MS and excitations == 2:
+        low, high = min(scans, key=_weighting), max(scans, key=_weighting)
+        times, plain = sorted({low[1], high[1]}), [frame for frame in frames if not frame.settings.get("mt")]
+        if unrecorded := _unrecorded_mt(frames):
+            return unrecorded
+        if times[0] >= _LONG_TR_MS:
             return "two angles at so long a TR are likelier a double-angle B1 scan"
-        if all_say(frames, "description", _FOR_MAPPING) or excitations > 2:
+        if all_say(frames, "description", _FOR_MAPPING):
             return None
-        if weights[highest] < _LEAST_CONTRAST * weights[lowest]:
+        if low[0] == high[0] >= _LEAST_AFI_DEG and times[-1] <= _LONGEST_AFI_TR_MS:
+            return "one large angle at two short TRs is likelier an AFI B1 scan"
+        if _weighting(high) < _LEAST_CONTRAST * _weighting(low):
             return "their T1 weighting is too alike for a T1 measurement"
         if len(scans) == 2 and _are_far_apart(plain, len(times) > 1):
             return "two scans so far apart in the examination may be routine ones, before and after a contrast agent"

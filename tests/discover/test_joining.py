@@ -46,6 +46,8 @@ DOUBTFUL = {
     "field map": [gre(60, 400, 4.9), gre(60, 400, 7.4)],
     "described field map": [gre(60, 400, te, SeriesDescription="B0map") for te in (4.9, 12.3)],
     "double angle": [gre(60, 5000), gre(120, 5000)],
+    "AFI": [gre(60, 20), gre(60, 100)],
+    "described MT": [gre(9, 57, SeriesDescription="GRE-MT"), gre(15, 15, SeriesDescription="GRE-T1")],
     "close angles": [gre(10), gre(12)],
     "STIR and FLAIR": [inverted(160), inverted(2400)],
     "bandwidth": [VFA[0], VFA[1] | {"PixelBandwidth": 130}],
@@ -134,6 +136,30 @@ def test_the_users_value_wins_and_both_are_recorded(aim):
         "te_ms": {"value": 3, "source": "sidecar"},
     }
     assert codes(folder) == ([] if aim else ["setting-overridden"])
+
+
+@pytest.mark.parametrize("labels", [("MTon", "MToff", "T1w"), ("a", "b", "c")])
+def test_an_mts_collection_is_not_fitted_as_if_it_had_no_mt(labels):
+    for label, flip in zip(labels, (9, 9, 15), strict=True):
+        write(f"in/sub-1/anat/sub-1_acq-{label}_MTS", TINY, gre(flip, 57))
+    assert ("magnetisation transfer" if "MTon" in labels else "unrecorded MT") in invoke("map in --dry-run").stdout
+
+
+def test_a_number_that_philips_gives_its_map_is_no_missing_echo():
+    for place, number in enumerate((1, 3, 4, 5), start=1):
+        write(f"in/e{number}", TINY, spin_echo(12 * place, SeriesNumber=301, EchoNumber=number))
+    assert "warning" not in perk("map in --dry-run").stderr
+
+
+def test_of_a_ge_stack_only_the_magnitude_is_taken_though_its_real_part_is_positive():
+    for echo in range(1, 5):
+        noise = np.random.default_rng(echo).standard_normal((2, *M0.shape))
+        signal = M0 * np.exp(-10 * echo / T2 + 0.2j * echo * X) + noise[0] + 1j * noise[1]
+        stack = np.stack([signal.real, signal.imag, abs(signal)], axis=-1)
+        write(f"in/e{echo}", stack, gre(20, 80, 10 * echo, Manufacturer="GE"))
+    perk("map in --no-register")
+    assert_right(truth=T2, path="perk_maps/exam1_megre/T2star.nii.gz", within=0.002)
+    assert len(record("perk_maps/exam1_megre")["images"]) == 4
 
 
 def test_two_angles_far_apart_are_offered():
