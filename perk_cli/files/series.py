@@ -137,7 +137,7 @@ def describe(path: Path, source: Source | None, sidecar: Sidecar, picked: tuple[
         raise PerkError(f"{label}: {count} volumes, above the limit of {MAX_IMAGES}. Split it.")
     identity = identify(sidecar)
     part = part_of(path, source.dataset if source else "", sidecar)
-    chosen = _chosen(source, sidecar, count, picked)
+    chosen = _chosen(source, sidecar, count, picked if identity.kind.image else ())
     if identity.kind.uni and (source is None or count == 1):  # it stands for both of MP2RAGE's images
         part, count, chosen = UNI, 2, [0, 1]
     acquisitions, unread = sidecar.acquisitions(count, inverted=identity.kind.inverted)

@@ -3,6 +3,7 @@
 import math
 import os
 import reprlib
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from decimal import Decimal
@@ -208,7 +209,8 @@ def _by_parameter(name: str, value: Any, protocol: Protocol) -> dict[str, Any]:
 
 def _spelt_numbers(value: Any) -> Any:
     """Numbers that come as text, as a table's cells do, as numbers. Anything else stays as it is."""
-    with suppress(ValueError, TypeError, RuntimeError):
+    with suppress(ValueError, TypeError, RuntimeError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a masked element, which is refused later
         if np.asarray(value).dtype.kind == "U":
             return np.asarray(value, np.float64)
     return value

@@ -51,7 +51,8 @@ class _Conventions(InvertedConventions):
 
     def doubt(self, frames: list[Frame]) -> str | None:
         times, is_named = distinct(frames, "ti_ms"), all_say(frames, "description", _NAMES)
-        if len(times) > 1 and all_say(frames, "description", "shmolli") and not _are_shortened(times):
+        has_later_inversions = len(times) > 1 and np.diff(times).min() < _SHORTEST_BEAT_MS
+        if has_later_inversions and all_say(frames, "description", "shmolli") and not _are_shortened(times):
             return "it is ShMOLLI, whose later inversions make T1 too short, and its TIs do not show which those are"
         if len(times) > 1 and not is_named and len({frame.series for frame in frames} - {""}) > len(times) / 2:
             return "each TI is a scan of its own, as in MPRAGE, for which this equation does not hold"

@@ -25,6 +25,7 @@ DERIVED = Kind(
         sign(Rank.NO_IMAGE, image_type=r"\buni(form)?\b", description=r"\bden(oised)?\b"),
         sign(Rank.NO_IMAGE, description=r"\buni ?den(oised)?\b|\bsim ti ?\d|\bdiv images\b|\bfitparams\b"),
         sign(Rank.OTHER_PURPOSE, description=r"\bt1 images\b"),
+        sign(Rank.OTHER_PURPOSE, description=r"shmolli.* t1map\b", image_type=r"\b(p|derived)\b"),
         sign(
             Rank.OTHER_PURPOSE,
             image_type=r"\b(div|swi|sw [mp]|mean|parameter map|(t1|t2|r2|star|rho) unspecif|ff|fat frac\w*|mpr)\b",

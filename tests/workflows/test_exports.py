@@ -188,6 +188,15 @@ def test_lost_slices_are_holes_and_the_rest_is_right(lost):
     assert "incomplete-series" in codes(only_set())
 
 
+def test_rounding_between_slices_and_a_file_that_was_sent_twice_change_nothing():
+    paths = train(RepetitionTime=lambda plane: 80 + plane / 1000, FlipAngle=lambda plane: 15 + plane / 1000)
+    again = pydicom.dcmread(paths[1][3])
+    again.SOPInstanceUID = "2.25.77"
+    again.save_as("in/again")
+    perk(MAP, "--strict")
+    assert_map("T2star", T2)
+
+
 def test_a_series_that_lost_most_of_its_slices_is_named():
     vfa()
     write_series("in", noisy(spgr(10, kappa=1))[..., :4], PERSON, 5, "vfa", flip=10)

@@ -78,7 +78,7 @@ def _from_protocol(protocol: _Protocol, is_uni: bool) -> Fields:
         fields["MTState"] = True
     if "afi" in details.lower():
         fields["AlternatingRepetitionTimes"] = protocol.pair("alTR", 1e-6)
-    is_mp2rage = protocol.number("lInvContrasts") == 2 or "mp2rage" in details.lower()
+    is_mp2rage = protocol.number("lInvContrasts") == 2 or re.search("mp2rage", details, re.IGNORECASE)
     if is_uni or (is_mp2rage and "tfl" in details.lower()):
         fields["NumberShots"] = _shots(protocol)
         fields["RepetitionTimeExcitation"] = protocol.number("sFastImaging.lEchoSpacing") / 1e6

@@ -18,10 +18,16 @@ BY_VOLUME = ("EchoNumber", "EchoTime", "InversionTime", "RepetitionTime", "FlipA
 """The settings that may differ between the volumes of a series."""
 _SAME_PLACE = 0.05
 """Positions are rounded in headers. Two that differ by less than this share of a voxel are one."""
+_SAME_SETTING = 0.002
+"""Headers may round a time or an angle differently in each slice. Taking one for all moves no map by more than this."""
 _MOST_HOLES = 3
 """For each slice that is there. Slices that are sparser than this were placed singly, and are no volume."""
 _MOST_LOST_AT_ENDS = 0.2
 """A series that ends earlier than its neighbours by more than this share was planned so, or was stopped."""
+
+Label = tuple[tuple[object, ...], int]
+"""The values of `BY_VOLUME`, and which repeat of them a slice is."""
+Labels = dict[Label, Slice]
 
 
 @dataclass(frozen=True)
@@ -132,13 +138,13 @@ def _inversion_times(places: list[list[Slice]]) -> dict[Slice, float]:
     return {each: candidates(each)[column] for own in places for each in own}
 
 
-def _labelled(places: list[list[Slice]]) -> list[dict[Hashable, Slice]]:
+def _labelled(places: list[list[Slice]]) -> list[Labels]:
     """At each position, the slices by their settings and by which repeat of those they are."""
     times, found = _inversion_times(places), []
-    known: dict[tuple[int, float], Hashable] = {}  # many slices share their fields
+    known: dict[tuple[int, float], tuple[object, ...]] = {}  # many slices share their fields
     for own in places:
         seen: dict[Hashable, int] = {}
-        labels: dict[Hashable, Slice] = {}
+        labels: Labels = {}
         for each in own:
             shared = id(each.fields), times[each]
             if shared not in known:
@@ -154,22 +160,41 @@ def _frozen(value: object) -> object:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _volumes(planes: list[dict[Hashable, Slice]]) -> list[Volume]:
+def _volumes(planes: list[Labels]) -> list[Volume]:
     """In the order in which the fullest position has them."""
     labels = dict.fromkeys(label for own in sorted(planes, key=len, reverse=True) for label in own)
     volumes = []
     for label in labels:
-        assert isinstance(label, tuple)
         settings = {key: value for key, value in zip(BY_VOLUME, label[0], strict=True) if value is not None}
         volumes.append(Volume(settings, tuple(own.get(label) for own in planes)))
     return volumes
 
 
-def _is_each_slice_timed_apart(planes: list[dict[Hashable, Slice]]) -> bool:
+def _is_each_slice_timed_apart(planes: list[Labels]) -> bool:
     """In a gated scan, each slice has inversion and repetition times of its own."""
     timed = [BY_VOLUME.index(key) for key in ("InversionTime", "RepetitionTime")]
-    times = [{tuple(label[0][column] for column in timed) for label in own} for own in planes]  # type: ignore[index]
+    times = [{tuple(label[0][column] for column in timed) for label in own} for own in planes]
     return len(set().union(*times)) > max(map(len, times))
+
+
+def _is_rounding_of(value: object, other: object, key: str) -> bool:
+    if key == "EchoNumber" or not (isinstance(value, int | float) and isinstance(other, int | float)):
+        return value == other
+    return abs(value - other) <= _SAME_SETTING * abs(other)
+
+
+def _without_rounding(planes: list[Labels]) -> list[Labels]:
+    """Each plane's settings as those of the fullest plane, where they differ only in their last digits."""
+    fullest = max(planes, key=len)
+
+    def usual(label: Label) -> Label:
+        alike = (
+            own for own in fullest if own[1] == label[1] and all(map(_is_rounding_of, label[0], own[0], BY_VOLUME))
+        )
+        return label if label in fullest else next(alike, label)
+
+    mended = [{usual(label): each for label, each in own.items()} for own in planes]
+    return mended if list(map(len, mended)) == list(map(len, planes)) else planes
 
 
 def _lattice(corners: Array, first: Slice) -> tuple[Array, list[int]] | None:
@@ -187,7 +212,7 @@ def _lattice(corners: Array, first: Slice) -> tuple[Array, list[int]] | None:
     return None
 
 
-def _single(labels: dict[Hashable, Slice], most: int) -> Stack:
+def _single(labels: Labels, most: int) -> Stack:
     first = next(iter(labels.values()))
     step = _normal(first) * (first.plane.thickness_mm or first.plane.spacing_mm or 1)
     faults = (f"this slice has {len(labels)} images, where another has {most}",) if len(labels) < most else ()
@@ -197,11 +222,12 @@ def _single(labels: dict[Hashable, Slice], most: int) -> Stack:
 def _stacked(places: list[list[Slice]]) -> list[Stack]:
     planes, first = _labelled(places), places[0][0]
     corners = np.array([own[0].position for own in places])
-    lattice = _lattice(corners, first) if len(places) > 1 and not _is_each_slice_timed_apart(planes) else None
+    alike = _without_rounding(planes)
+    lattice = _lattice(corners, first) if len(places) > 1 and not _is_each_slice_timed_apart(alike) else None
     if lattice is None:
         return [_single(labels, max(map(len, planes))) for labels in planes]
     step, numbers = lattice
-    by_number = dict(zip(numbers, planes, strict=True))
+    by_number = dict(zip(numbers, alike, strict=True))
     stated = first.plane.spacing_mm or first.plane.thickness_mm * (first.fields.get("MRAcquisitionType") == "3D")
     apart = float(np.linalg.norm(step))
     faults: tuple[str, ...] = ()

@@ -2,11 +2,15 @@
 
 from collections import Counter
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from itertools import pairwise
 
+import numpy as np
+
 from perk_cli.files.scanner.slices import Slice
+from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.groups import grouped
 
 _LONGEST_PAUSE_S = 2 * 3600
@@ -100,6 +104,20 @@ def studies_of(slices: list[Slice]) -> list[Study]:
     return found
 
 
+def _without_resent(series: list[Slice]) -> list[Slice]:
+    """A file that was sent twice may have been given a new UID. Only its pixels show that it is no repeat."""
+
+    def header(each: Slice) -> Hashable:
+        return each.position, each.order, each.clock_s, each.inversions_ms, each.trigger_ms, id(each.fields)
+
+    copies: set[Slice] = set()
+    for alike in (alike for alike in grouped(series, header) if len(alike) > 1):
+        with suppress(PerkError):  # a damaged file is told if it is needed
+            pixels = dict(zip(alike, alike[0].read(alike), strict=True))
+            copies |= {later for earlier, later in pairwise(alike) if np.array_equal(pixels[earlier], pixels[later])}
+    return [each for each in series if each not in copies]
+
+
 def series_of(study: Study) -> list[list[Slice]]:
     """Slices by series, each copy once. A series' UID counts only if several slices share it."""
 
@@ -113,4 +131,4 @@ def series_of(study: Study) -> list[list[Slice]]:
         named = each.fields.get("SeriesNumber"), each.fields.get("SeriesDescription")
         return named, each.uids.series if uses[each.uids.series] > 1 or not named[0] else ""
 
-    return sorted(grouped(slices, series), key=lambda own: own[0].fields.get("SeriesNumber", 0))
+    return sorted(map(_without_resent, grouped(slices, series)), key=lambda own: own[0].fields.get("SeriesNumber", 0))
