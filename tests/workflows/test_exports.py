@@ -1,5 +1,6 @@
 """perk map on each vendor's DICOM, with the values that come out."""
 
+import gc
 import shutil
 from itertools import count
 from pathlib import Path
@@ -243,6 +244,8 @@ def test_a_dicomdir_stands_for_its_files_and_tells_what_is_missing():
         for path in paths:
             files.add(pydicom.dcmread(path))
     files.write("disc")
+    del files
+    gc.collect()  # pydicom leaves its temporary folder to the collector, which warns
     perk("map disc/DICOMDIR --no-register --kappa 1")
     assert_map()
     assert not codes(only_set())
