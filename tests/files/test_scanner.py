@@ -90,8 +90,13 @@ def by_dcm2niix(folder):
 
 
 def assert_same_image(own, other):
-    np.testing.assert_allclose(own.affine, other.affine, atol=0.01)
-    np.testing.assert_allclose(own.get_fdata(), other.get_fdata(), rtol=1e-5)
+    """The same value at each place in the scanner, however the two store their axes."""
+    voxels = np.indices(own.shape[:3]).reshape(3, -1).T
+    theirs = nib.affines.apply_affine(np.linalg.inv(other.affine) @ own.affine, voxels)
+    np.testing.assert_allclose(theirs, theirs.round(), atol=0.005)
+    assert (sorted(own.shape), theirs.round().min()) == (sorted(other.shape), 0)
+    expected = other.get_fdata()[tuple(theirs.round().astype(int).T)]
+    np.testing.assert_allclose(own.get_fdata()[tuple(voxels.T)], expected, rtol=1e-5)
 
 
 @given(st.integers(0, 2**31), st.sampled_from(["2D", "3D"]), st.sampled_from([-3, 3]))
