@@ -59,3 +59,9 @@ class Scan:
 def scan(clean, tmp_path):
     shutil.copytree(clean / "scan", tmp_path, dirs_exist_ok=True)
     return Scan(clean)
+
+
+@pytest.fixture
+def _no_report(monkeypatch):
+    """For tests of perk map that never look at the report, which takes most of a small fit's time."""
+    monkeypatch.setattr("perk_cli.report.page.write_report", lambda *_: None)

@@ -12,6 +12,8 @@ from tests.dicom import write_series
 from tests.helpers import PERK, codes, glob, invoke, perk, refused
 from tests.phantom import KAPPA, M0, assert_right, gre, noisy, protocol, spgr, write
 
+pytestmark = pytest.mark.usefixtures("_no_report")
+
 ANAT = "bids/sub-1/anat/sub-1_"
 
 

@@ -11,6 +11,8 @@ from tests.helpers import edit_json, glob, perk, read, refused
 from tests.phantom import AFFINE, KAPPA, M0, OBJECT, T1, TISSUE, X, assert_right, gre, noisy, spgr, vfa, write
 from tests.roads import by_steps
 
+pytestmark = pytest.mark.usefixtures("_no_report")
+
 ANAT, FMAP, OUT = "bids/sub-1/anat/sub-1_", "bids/sub-1/fmap/sub-1_", "out/sub-1/anat/sub-1_"
 BATCH = "batch bids out participant"
 

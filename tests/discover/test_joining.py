@@ -14,6 +14,8 @@ from tests import bloch
 from tests.helpers import codes, invoke, perk, record, refused
 from tests.phantom import LABELS, M0, T1, T2, X, assert_right, gre, noisy, spgr, spin_echo, write
 
+pytestmark = pytest.mark.usefixtures("_no_report")
+
 TINY = np.ones((4, 4, 2))
 FLASH = {"SequenceName": "*fl3d1", "PixelBandwidth": 400, "ImageType": ["ORIGINAL", "PRIMARY", "M", "ND"]}
 VFA = [gre(4, **FLASH), gre(18, **FLASH)]

@@ -10,6 +10,8 @@ from tests.dicom import PERSON, write_series
 from tests.helpers import ROOT, codes, glob, perk, read, record, refused
 from tests.phantom import KAPPA, M0, T1, T2, assert_right, gre, noisy, spgr, write
 
+pytestmark = pytest.mark.usefixtures("_no_report")
+
 FOLDER = "Quillfeather_Zed_88123"
 SET = "perk_maps/exam1_spgr_series3"
 

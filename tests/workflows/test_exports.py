@@ -16,6 +16,8 @@ from tests.dicom import PERSON, item, siemens_protocol, write_enhanced, write_se
 from tests.helpers import codes, invoke, perk, read, record
 from tests.phantom import KAPPA, LABELS, M0, T1, T2, TISSUE, X, assert_right, noisy, spgr
 
+pytestmark = pytest.mark.usefixtures("_no_report")
+
 MAP = "map in --no-register"
 SLAB = np.s_[..., 5:7]
 

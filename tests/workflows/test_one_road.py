@@ -16,6 +16,8 @@ from tests.helpers import codes, glob, invoke, perk, read, record, refused
 from tests.phantom import AFFINE, KAPPA, M0, T1, T2, TISSUE, assert_right, gre, ir, noisy, spgr, spin_echo, vfa, write
 from tests.roads import assert_one_result, by_steps
 
+pytestmark = pytest.mark.usefixtures("_no_report")
+
 ANAT, FMAP, OUT = "bids/sub-1/anat/sub-1_", "bids/sub-1/fmap/sub-1_", "out/sub-1/anat/sub-1_"
 BATCH = "batch bids out participant --mask auto"
 
