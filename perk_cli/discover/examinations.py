@@ -11,6 +11,7 @@ from perk_cli.files import nifti
 from perk_cli.files.images import is_image, open_image, split_name, stem
 from perk_cli.files.scanner.scans import Scan
 from perk_cli.files.scanner.slices import Skipped
+from perk_cli.files.scanner.studies import LONGEST_PAUSE_MINUTES
 from perk_cli.files.series import Series, describe, expand, natural_key, open_series
 from perk_cli.files.sidecars import Sidecar, read_sidecar
 from perk_cli.load.job import Label
@@ -20,8 +21,6 @@ from perk_cli.runtime.journal import Journal
 from perk_cli.runtime.options import Inputs
 from perk_cli.runtime.privacy import Redactor
 
-_LONGEST_PAUSE_MINUTES = 120
-"""No one lies in a scanner this long between two series. A shorter pause may be a long scan."""
 _LONGEST_SERIES_MINUTES = 5
 """The files of one series start within this of each other. A number that comes again later is another visit's."""
 _PERSON = ("PatientID", "PatientName", "PatientBirthDate")
@@ -68,7 +67,7 @@ def _by_time(paths: list[Path], sidecars: dict[Path, Sidecar]) -> list[list[Path
     last_seen: dict[str, float] = {}
     for time, path in timed:
         number = sidecars[path].words("SeriesNumber") or str(path)
-        paused = time - max(last_seen.values(), default=time) > _LONGEST_PAUSE_MINUTES
+        paused = time - max(last_seen.values(), default=time) > LONGEST_PAUSE_MINUTES
         if paused or time - last_seen.get(number, time) > _LONGEST_SERIES_MINUTES:
             parts.append([])
             last_seen.clear()

@@ -8,7 +8,6 @@ from perk_cli.discover.aims import aim_at, place_in
 from perk_cli.discover.joining import measurements
 from perk_cli.discover.members import Member, Omission, admit, frames_of
 from perk_cli.discover.overrides import Group
-from perk_cli.discover.repeats import settings_of
 from perk_cli.files.grid import by_grid
 from perk_cli.files.identity import dixon_component
 from perk_cli.files.series import Series
@@ -102,9 +101,7 @@ def _agreeing(members: list[Member]) -> list[list[Member]]:
 
 
 def _is_single(group: Group) -> bool:
-    return (
-        not (group.vouched or group.given) and len(settings_of(group.files)) == 1 and len(group.files[0].volumes) == 1
-    )
+    return not (group.vouched or group.given) and group.is_alike and len(group.files[0].volumes) == 1
 
 
 def _apart(members: list[Member]) -> str:

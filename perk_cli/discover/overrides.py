@@ -1,10 +1,12 @@
 """What `--set` does to the settings of an examination's files."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import cycle
 
 from perk_cli.discover.aims import names_set, place_in
 from perk_cli.discover.members import Member, frames_of
+from perk_cli.discover.repeats import settings_of
 from perk_cli.files.series import Series
 from perk_cli.files.sidecars import KEYS
 from perk_cli.runtime.errors import listing
@@ -45,6 +47,11 @@ class Group:
         """Its files, without their other parts."""
         return [member.series for member in self.members]
 
+    @cached_property
+    def is_alike(self) -> bool:
+        """Whether all its volumes have the same settings."""
+        return len(settings_of(self.files)) == 1
+
 
 def _sequences(group: Group) -> set[str]:
     """Those that its files are each taken as, and that they are together."""
@@ -66,8 +73,7 @@ def _lacks(member: Member, index: int, key: str, group: Group) -> bool:
     series = member.series
     if key not in series.volumes[index].settings or (key == "mt" and not series.records_mt):
         return True
-    is_alike = len({tuple(each.settings.items()) for own in group.files for each in own.volumes.values()}) == 1
-    return is_alike and len(series.volumes) > 1 and key in may_vary(member.sequence) and key not in series.given
+    return group.is_alike and len(series.volumes) > 1 and key in may_vary(member.sequence) and key not in series.given
 
 
 def _places(group: Group, members: list[Member], key: str, values: Values) -> dict[tuple[Member, int], float] | None:
@@ -158,7 +164,7 @@ def _with_unaimed(groups: list[Group], key: str, values: Values) -> list[Group]:
     able = [group for group in groups if _reached(group, key) and len(frames_of(group.members)) > 1]
     counted = [g for g in able if not _is_by_volume(g, key) or _places(g, _reached(g, key), key, values)]
     needy = [group for group in able if _is_in_need(group, key)]
-    varied = [group for group in counted if len({str(frame.settings) for frame in frames_of(group.members)}) > 1]
+    varied = [group for group in counted if not group.is_alike]
     chosen = [group for group in needy if group in counted] or needy or varied or counted or able
     return [_applied(g, _reached(g, key), key, values, "") if any(g is c for c in chosen) else g for g in groups]
 

@@ -1,5 +1,6 @@
 """The record of a run, `run.json`, and the files that go with it."""
 
+import hashlib
 import json
 from contextlib import suppress
 from pathlib import Path
@@ -21,3 +22,9 @@ def read_record(path: Path) -> dict[str, Any]:
         if isinstance(record, dict):
             return record
     return {}
+
+
+def file_digest(path: Path) -> str:
+    """The SHA-256 of a file's bytes."""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -1,21 +1,22 @@
 """The names of files in a plan. They are relative to it, and hold nothing of a patient's."""
 
 import glob
-import hashlib
 import os
 from pathlib import Path
 
 from perk_cli.files.images import split_name
+from perk_cli.files.record import file_digest
 from perk_cli.files.scanner.scans import Scan
 from perk_cli.runtime.errors import PerkError, reading
+from perk_cli.runtime.options import AUTO
 from perk_cli.runtime.privacy import Redactor
 
 
 def _digest(label: str, scans: dict[str, Scan]) -> str:
     if label in scans:
         return scans[label].digest
-    with reading(label, "file", "Copy it again."), split_name(label)[0].open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+    with reading(label, "file", "Copy it again."):
+        return file_digest(split_name(label)[0])[:16]
 
 
 class Writer:
@@ -75,4 +76,6 @@ class Finder:
 
     def value(self, value: float | str) -> str:
         """What may be a file, a number or "auto"."""
-        return f"{value:.10g}" if not isinstance(value, str) else value if value == "auto" else self.file(value)
+        if not isinstance(value, str):
+            return f"{value:.10g}"
+        return value if value == AUTO else self.file(value)

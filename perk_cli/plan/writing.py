@@ -72,7 +72,8 @@ def _job(job: Job, name: str, doubt: str, files: dict[str, Series], names: Write
     for (label, index), image in zip(images, job.protocol.images, strict=True):
         volume = f", volume: {index + 1}" if index or len(files[label].volumes) > 1 else ""
         lines.append(f"      - {{file: {_flow(names.file(label))}{volume}}}  # {image.name}")
-    parts = [label for label in job.inputs.images if label not in dict(images) and files[label].part != MAGNITUDE]
+    listed = {label for label, _ in images}
+    parts = [label for label in job.inputs.images if label not in listed and files[label].part != MAGNITUDE]
     if parts and job.protocol.signed.any():
         lines.append(f"    parts: {_flow([names.file(label) for label in parts])}  # these give the images their sign")
     lines.append(f"    match: {'headers' if by_headers else 'order'}")

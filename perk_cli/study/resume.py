@@ -1,6 +1,5 @@
 """Whether a result is up to date. That follows from its Job, and from every byte that the Job names."""
 
-import hashlib
 import json
 import os
 from dataclasses import fields, is_dataclass
@@ -11,7 +10,7 @@ from perk_cli import __version__
 from perk_cli.estimators.protocol import Protocol
 from perk_cli.files.images import companions, split_name
 from perk_cli.files.model_file import digest
-from perk_cli.files.record import read_record, report_names
+from perk_cli.files.record import file_digest, read_record, report_names
 from perk_cli.files.sidecars import sidecar_paths
 from perk_cli.load.job import Job
 from perk_cli.runtime.catalogue import WARNING
@@ -30,13 +29,8 @@ class _Digests:
             info = path.stat()
             stamp = f"{info.st_size} {info.st_ino} {info.st_mtime_ns} {info.st_ctime_ns}"
             if stamp not in self.by_stamp:
-                self.by_stamp[stamp] = self._earlier.get(stamp) or self._read(path)
+                self.by_stamp[stamp] = self._earlier.get(stamp) or file_digest(path)
         return self.by_stamp[stamp]
-
-    @staticmethod
-    def _read(path: Path) -> str:
-        with path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def _is_file(name: str) -> bool:

@@ -132,7 +132,7 @@ def map_plan(path: Path, request: Request, to: Destination, show: Show, journal:
     with _scratch(to, journal) as scratch:
         examinations = _examinations(Request(Inputs(sources)), to, scratch, journal) if sources else []
         lost = tuple(each for each in journal.findings if each.level == WARNING)
-        scans, found = _scans(examinations), Discovery()
+        scans, jobs = _scans(examinations), []
         labels = [series.label for examination in examinations for series in examination.files if not series.fault]
         find = Finder(path, {each.file: each.digest for each in file.plan.identified}, labels, scans)
         for planned in (planned for planned in file.plan.jobs if planned.run):
@@ -140,16 +140,14 @@ def map_plan(path: Path, request: Request, to: Destination, show: Show, journal:
             write_scans(needed_scans(job, scans), journal)
             job = matched(job, planned)
             lacking = [each for examination in examinations for each in incomplete(job.inputs, examination.files)]
-            found.jobs.append(replace(job, findings=(*job.findings, *lacking, *lost)))
+            jobs.append(replace(job, findings=(*job.findings, *lacking, *lost)))
         if to.dry_run:
-            for job in found.jobs:
+            for job in jobs:
                 checked_lineup(job.protocol, with_measured_kappa(job.inputs, scratch, journal), journal)
             show(
-                aligned(
-                    ("job", "images", "κ"), [(j.label.name, len(j.protocol.images), j.kappa_source) for j in found.jobs]
-                )
+                aligned(("job", "images", "κ"), [(j.label.name, len(j.protocol.images), j.kappa_source) for j in jobs])
             )
             return
         if to.keep_converted:
             keep_converted(scans, scratch, to.keep_converted, journal)
-        map_all(found.jobs, [], scans, to, show, journal)
+        map_all(jobs, [], scans, to, show, journal)

@@ -13,8 +13,8 @@ from perk_cli.files.scanner.slices import Slice
 from perk_cli.runtime.errors import PerkError
 from perk_cli.runtime.groups import grouped
 
-_LONGEST_PAUSE_S = 2 * 3600
-"""No one lies in a scanner this long between two series."""
+LONGEST_PAUSE_MINUTES = 120
+"""No one lies in a scanner this long between two series. A shorter pause may be a long scan."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def _by_day(slices: list[Slice]) -> list[list[Slice]]:
     for earlier, later in pairwise(days):
         clocks = [[each.clock_s or 0 for each in own] for own in (earlier, later)]
         pause = (_day(later) - _day(earlier)) * 24 * 3600 + min(clocks[1]) - max(clocks[0])
-        if pause < _LONGEST_PAUSE_S:
+        if pause < 60 * LONGEST_PAUSE_MINUTES:
             parts[-1] = parts[-1] + later
         else:
             parts.append(later)
